@@ -1,0 +1,11 @@
+# The paper's "MF-based BP".
+name: mf_bp
+stages:
+  mf:
+    family: MfGabp
+    layers: 16
+    sigma: 2.0
+    damping: 0.0
+    activation: f3
+    node_selection: sweep
+    sets: 4

@@ -1,0 +1,1 @@
+"""Channel sources, one a file, all with the interface of `source.py`."""

@@ -1,0 +1,1 @@
+"""Detectors: stacks of stages, their descriptions, their weights and their fast path."""

@@ -1,0 +1,68 @@
+"""Where the configuration lies, and how files are written and read without loss."""
+
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from unfolded_bp.errors import UsageError
+
+_PACKAGE = Path(__file__).resolve().parent
+# A wheel carries conf/ inside the package; a clone has it beside the package.
+CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+PRESETS = _PACKAGE / "presets"
+
+
+def write_atomically(path: Path, content: str | bytes) -> None:
+    """Replace `path` in one step: a kill or a full disk leaves the old file whole."""
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        with partial.open("wb") as stream:
+            stream.write(content.encode() if isinstance(content, str) else content)
+            stream.flush()
+            os.fsync(stream.fileno())
+        partial.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from error
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_record(path: Path, version: int, content: Mapping[str, Any]) -> None:
+    """Write JSON that states its format's version."""
+    write_atomically(path, json.dumps({"format_version": version, **content}, indent=1) + "\n")
+
+
+def read_record(path: Path, newest: int, *keys: str) -> dict[str, Any]:
+    """Read what `write_record` wrote, in a format up to `newest`, with at least these keys."""
+    try:
+        record = json.loads(path.read_bytes())
+    except FileNotFoundError:
+        raise UsageError(f"{path} does not exist") from None
+    except ValueError as error:
+        raise UsageError(f"{path} is empty, truncated or not JSON: {error}") from None
+    if not isinstance(record, dict) or not isinstance(record.get("format_version"), int):
+        raise UsageError(f"{path} was not written by unfolded-bp: it has no format_version")
+    check_version(path, record["format_version"], newest)
+    if missing := [key for key in keys if key not in record]:
+        raise UsageError(f"{path} is damaged: it lacks {', '.join(missing)}")
+    return record
+
+
+def check_version(path: Path, version: int, newest: int) -> None:
+    """Refuse a file from a later release."""
+    if version > newest:
+        raise UsageError(
+            f"{path} has the newer format {version}, and this release reads up to {newest}: "
+            "upgrade unfolded-bp"
+        )
+
+
+def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """`base` with `changes` laid over it, mapping by mapping."""
+    result = dict(base)
+    for key, value in changes.items():
+        nested = isinstance(value, Mapping) and isinstance(base.get(key), Mapping)
+        result[key] = merged(base[key], value) if nested else value
+    return result

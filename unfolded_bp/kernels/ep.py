@@ -1,0 +1,103 @@
+"""The kernel for `layers/ep.py`: a Cholesky factorisation of size 2 M in each iteration."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from unfolded_bp.kernels.activation import Levels, moments
+from unfolded_bp.kernels.linalg import apply, apply_adjoint, factorise, padded, product
+from unfolded_bp.kernels.memory import Array, load, store, zeros
+from unfolded_bp.kernels.problem import TINY, Problem
+from unfolded_bp.kernels.runtime import allocating, helper
+from unfolded_bp.kernels.simd import LANES, choose, larger, one_hot, power, real
+
+DAMPING, LEAST_VARIANCE = range(2)  # the table's columns
+
+
+class State(NamedTuple):
+    """One vector's quantities, each over the 2 M real unknowns, named as in the layers."""
+
+    matched: Array
+    precision: Array
+    shift: Array
+    q: Array
+    p: Array
+    pivots: Array
+    centre: Array
+    step: Array
+    spare: Array
+
+
+def run(problem: Problem, table: Array) -> int:
+    users, unknowns = problem.users, 2 * problem.users
+    gram = _real_gram(problem)
+    work = zeros(len(gram), 2 * len(gram))
+    matched, rows = zeros(2, users), zeros(9, unknowns)
+    state = State(rows[0], rows[1], rows[2], rows[3], rows[4], rows[5], rows[6], rows[7], rows[8])
+    for t in range(len(problem.r)):
+        apply_adjoint(matched, problem.xi, problem.r[t])
+        for i in range(unknowns):
+            state.matched[i] = matched[i % 2, i // 2] * (2 / problem.n0)
+        state.precision[:] = 2.0
+        state.shift[:] = 0.0
+        for k in range(len(table)):
+            if k:
+                _update_sites(state, table[k], problem.levels)
+            factorise(work, gram, state.precision, state.pivots, unknowns)
+            _cavities(state, gram, work[:, len(gram) :], unknowns)
+        for i in range(unknowns):
+            problem.q[t, i % 2, i // 2] = state.q[i] / 2
+            problem.p[t, i % 2, i // 2] = state.p[i] / 2
+    return 1
+
+
+@allocating
+def _real_gram(problem: Problem) -> Array:
+    """2 H^T H / N0, with each user's real and imaginary unknowns side by side."""
+    size, weight = padded(problem.users), 2 / problem.n0
+    source, gram = zeros(size, 2, size), zeros(padded(2 * problem.users), 2 * problem.users)
+    product(source, problem.xi, problem.xi, problem.antennas, problem.users, np.bool_(False))
+    for i in range(problem.users):
+        for j in range(problem.users):
+            re, im = source[i, 0, j] * weight, source[i, 1, j] * weight
+            gram[2 * i, 2 * j], gram[2 * i, 2 * j + 1] = re, -im
+            gram[2 * i + 1, 2 * j], gram[2 * i + 1, 2 * j + 1] = im, re
+    return gram
+
+
+@helper
+def _update_sites(state: State, layer: Array, levels: Levels) -> None:
+    step = real(1 - layer[DAMPING])
+    for j in range(0, len(state.q), LANES):
+        q, p = load(state.q, j), load(state.p, j)
+        mean, variance = moments(0.5 * q, 0.5 * p, levels)
+        inverse = 1 / larger(variance, layer[LEAST_VARIANCE])
+        precision, shift = inverse - p, mean * inverse - q
+        taken = choose(precision, step, 0)
+        store((1 - taken) * load(state.precision, j) + taken * precision, state.precision, j)
+        store((1 - taken) * load(state.shift, j) + taken * shift, state.shift, j)
+
+
+@helper
+def _cavities(state: State, gram: Array, inverse_factor: Array, unknowns: int) -> None:
+    """Each unknown's marginal without its own site. The covariance is L^-T L^-1."""
+    for j in range(0, unknowns, LANES):
+        store(load(state.shift, j) / larger(load(state.precision, j), 1), state.centre, j)
+    apply(state.step, gram, state.centre)
+    for j in range(0, unknowns, LANES):
+        rest = load(state.centre, j) * larger(1 - load(state.precision, j), 0)
+        store(load(state.matched, j) - load(state.step, j) + rest, state.step, j)
+    apply(state.spare, inverse_factor, state.step)
+    apply_adjoint(state.step, inverse_factor, state.spare)
+    for j in range(0, unknowns, LANES):
+        below = real(0)
+        for k in range(j, unknowns):
+            below += power(load(inverse_factor, k, j)) * (1 - one_hot(k - j))
+        precision, pivot = load(state.precision, j), load(state.pivots, j)
+        own = 1 / (pivot + precision + TINY)
+        variance, centre = own + below, load(state.centre, j)
+        # 1 / variance - precision, without subtracting two large numbers.
+        p = larger((pivot * own - precision * below) / variance, 0)
+        rest = centre * larger(1 - precision, 0)
+        store(load(state.step, j) / variance - rest + p * centre, state.q, j)
+        store(p, state.p, j)

@@ -1,0 +1,174 @@
+"""Moving vectors to and from float32 arrays, without bounds checks.
+
+An array's last axis is contiguous and padded with zeros to whole vectors. A complex array has
+its two planes on the axis before: leave that index out, and the value is complex.
+`load(a, i, j)` is thus real for `a` of `[R, C]` and complex for `a` of `[R, 2, C]`.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+from numba.np.arrayobj import populate_array
+
+from unfolded_bp.kernels.simd import (
+    COMPLEX,
+    FLOATS,
+    INTEGERS,
+    LANES,
+    REAL,
+    Parts,
+    pack,
+    repeat,
+    unpack,
+)
+
+Array = Any  # for annotations: a NumPy array inside a kernel
+_BYTES, _CACHE_LINE = 4, 64
+
+
+def _addresses(context: Any, builder: Any, kind: Any, value: Any, index: list[Any]) -> list[Any]:
+    """Where an element's real part lies, and its imaginary part if it has one."""
+    array = context.make_array(kind)(context, builder, value)
+    strides = cgutils.unpack_tuple(builder, array.strides)
+    *leading, column = index
+    address = builder.gep(array.data, [column])
+    for position, stride in zip(leading, strides, strict=False):
+        address = _advance(builder, address, builder.mul(position, stride))
+    if len(index) == kind.ndim:
+        return [address]
+    return [address, _advance(builder, address, strides[-2])]
+
+
+def _advance(builder: Any, address: Any, offset: Any) -> Any:
+    in_bytes = builder.bitcast(address, ir.IntType(8).as_pointer())
+    return builder.bitcast(builder.gep(in_bytes, [offset]), address.type)
+
+
+def _index_type(array: Any, index: tuple[Any, ...]) -> Any:
+    if array.dtype != types.float32 or array.ndim - len(index) not in (0, 1):
+        raise TypeError(f"{len(index)} indices do not fit {array}")
+    return types.StarArgTuple.from_types([types.intp] * len(index))
+
+
+def _read(builder: Any, address: Any) -> Any:
+    return builder.load(builder.bitcast(address, FLOATS.as_pointer()), align=_BYTES)
+
+
+def _reader(read: Callable[[Any, Any], Any]) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        index = cgutils.unpack_tuple(builder, values[1])
+        addresses = _addresses(context, builder, signature.args[0], values[0], index)
+        return pack(builder, Parts(*(read(builder, address) for address in addresses)))
+
+    def declare(typing: Any, array: Any, *index: Any) -> Any:
+        result = REAL if len(index) == array.ndim else COMPLEX
+        return result(array, _index_type(array, index)), generate
+
+    return intrinsic(declare)
+
+
+load = _reader(_read)  # 16 neighbouring elements
+spread = _reader(lambda builder, address: repeat(builder, builder.load(address)))  # one, 16 times
+
+
+@intrinsic
+def store(typing: Any, value: Any, array: Any, *index: Any) -> Any:
+    """Write a vector. A real value written to a complex place has the imaginary part 0."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        parts = unpack(context, builder, value, values[0])
+        where = cgutils.unpack_tuple(builder, values[2])
+        addresses = _addresses(context, builder, array, values[1], where)
+        for part, address in zip(parts, addresses, strict=False):
+            target = builder.bitcast(address, FLOATS.as_pointer())
+            builder.store(part or FLOATS([0.0] * LANES), target, align=_BYTES)
+        return context.get_dummy_value()
+
+    return types.none(value, array, _index_type(array, index)), generate
+
+
+def _alternate(builder: Any, a: Any, b: Any) -> Parts:
+    """The even and the odd lanes of `a` followed by `b`."""
+    masks = (INTEGERS(list(range(start, 2 * LANES, 2))) for start in (0, 1))
+    return Parts(*(builder.shuffle_vector(a, b, mask) for mask in masks))
+
+
+@intrinsic
+def unzip(typing: Any, low: Any, high: Any) -> Any:
+    """The complex vector whose (real, imaginary) pairs fill two real vectors."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return pack(builder, _alternate(builder, *values))
+
+    return COMPLEX(REAL, REAL), generate
+
+
+@intrinsic
+def row_sums(typing: Any, square: Any) -> Any:
+    """The sums of the 16 rows of a `scratch_like` array, one in each lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        index = context.get_value_type(types.intp)
+        rows = [
+            _addresses(context, builder, square, values[0], [index(row), index(0)])
+            for row in range(LANES)
+        ]
+        sums = []
+        for plane in zip(*rows, strict=True):
+            level = [_read(builder, address) for address in plane]
+            while len(level) > 1:
+                pairs = zip(level[::2], level[1::2], strict=True)
+                level = [builder.fadd(*_alternate(builder, a, b)) for a, b in pairs]
+            sums.append(level[0])
+        return pack(builder, Parts(*sums))
+
+    return (REAL if square.ndim == 2 else COMPLEX)(square), generate
+
+
+def _array(context: Any, builder: Any, kind: Any, data: Any, shape: list[Any], owner: Any) -> Any:
+    size = context.get_constant(types.intp, _BYTES)
+    strides = [size]
+    for extent in shape[:0:-1]:
+        strides.insert(0, builder.mul(strides[0], extent))
+    array = context.make_array(kind)(context, builder)
+    data = builder.bitcast(data, ir.FloatType().as_pointer())
+    populate_array(array, data=data, shape=shape, strides=strides, itemsize=size, meminfo=owner)
+    return array._getvalue()
+
+
+@intrinsic
+def scratch_like(typing: Any, vector: Any) -> Any:
+    """Room on the stack for 16 vectors of the given one's type, not initialised."""
+    shape = (LANES, 2, LANES) if vector == COMPLEX else (LANES, LANES)
+    kind = types.Array(types.float32, len(shape), "C")
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        with builder.goto_entry_block():
+            data = builder.alloca(FLOATS, size=2 * LANES)
+        extents = [context.get_constant(types.intp, extent) for extent in shape]
+        return _array(context, builder, kind, data, extents, None)
+
+    return kind(vector), generate
+
+
+@intrinsic
+def zeros(typing: Any, *shape: Any) -> Any:
+    """A zeroed array that starts on a cache line, its last axis rounded up to whole vectors."""
+    kind = types.Array(types.float32, len(shape), "C")
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        *extents, last = cgutils.unpack_tuple(builder, values[0])
+        extents.append(builder.and_(builder.add(last, last.type(LANES - 1)), last.type(-LANES)))
+        size = last.type(_BYTES)
+        for extent in extents:
+            size = builder.mul(size, extent)
+        owner = context.nrt.meminfo_alloc_aligned(builder, size, _CACHE_LINE)
+        data = context.nrt.meminfo_data(builder, owner)
+        cgutils.memset(builder, data, size, 0)
+        return _array(context, builder, kind, data, extents, owner)
+
+    return kind(types.StarArgTuple.from_types([types.intp] * len(shape))), generate

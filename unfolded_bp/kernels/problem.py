@@ -1,0 +1,56 @@
+"""What every stage kernel is given: one channel, its vectors, and the beliefs to update.
+
+A stage kernel is `run(problem, table) -> 1`. The table has a row of scalars for each layer.
+"""
+
+from typing import NamedTuple
+
+from numba import types
+
+from unfolded_bp.kernels.activation import Levels, activate
+from unfolded_bp.kernels.memory import Array, load, store
+from unfolded_bp.kernels.runtime import helper
+from unfolded_bp.kernels.simd import LANES
+
+TINY = 1e-15
+EPSILON = 2.0**-23
+
+
+class Problem(NamedTuple):
+    """The normalised model. N and M in the shapes are padded to whole vectors."""
+
+    xi: Array  # [N, 2, M] the channel, on DFT beams if any stage needs them
+    r: Array  # [T, 2, N]
+    q: Array  # [T, 2, M] the beliefs, updated in place
+    p: Array  # [T, 2, M]
+    beams: Array  # [G, B]
+    selected: Array  # [G, S]
+    n0: float
+    antennas: int
+    users: int
+    levels: Levels
+    first: bool  # no stage came before
+    last: bool  # leave the soft output in q and p
+
+
+_PLANES, _INDICES = types.float32[:, :, ::1], types.int64[:, ::1]
+_LEVELS = types.NamedTuple((types.int64, types.float64), Levels)
+PROBLEM = types.NamedTuple(
+    (
+        *[_PLANES] * 4,
+        *[_INDICES] * 2,
+        types.float64,
+        *[types.int64] * 2,
+        _LEVELS,
+        *[types.boolean] * 2,
+    ),
+    Problem,
+)
+STAGE_SIGNATURE = types.int64(PROBLEM, types.float32[:, ::1])
+
+
+@helper
+def replicas(x: Array, q: Array, p: Array, gain: float, shape: float, levels: Levels) -> None:
+    """x = f1(q, p) for one vector."""
+    for j in range(0, x.shape[-1], LANES):
+        store(activate(load(q, j) * gain, load(p, j) * gain, shape, levels), x, j)

@@ -1,0 +1,104 @@
+"""Grouping, beam selection and user selection: the kernel for `BeamRule.from_powers`."""
+
+import math
+
+import numpy as np
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor
+
+from unfolded_bp.kernels.memory import Array, load, store, zeros
+from unfolded_bp.kernels.problem import Problem
+from unfolded_bp.kernels.runtime import allocating, helper, in_threads, kernel
+from unfolded_bp.kernels.simd import LANES, power, real
+
+
+def select_plans(
+    powers: Float[Tensor, "*batch N M"], groups: int, beams: int, selected: int, shared: bool
+) -> tuple[Int[Tensor, "*batch G B"], Int[Tensor, "*batch G S"]]:
+    """The beams and users of each drop's groups."""
+    *batch, antennas, users = powers.shape
+    flat = powers.reshape(-1, antennas, users)
+    flat = torch.nn.functional.pad(flat, (0, -users % LANES)) if users % LANES else flat
+    source = flat.contiguous().numpy()
+    chosen = np.empty((len(source), groups, beams), np.int64)
+    heard = np.empty((len(source), groups, selected), np.int64)
+    in_threads(lambda d: _select_all(source[d], users, shared, chosen[d], heard[d]), len(source))
+    return (
+        torch.from_numpy(chosen).view(*batch, groups, beams),
+        torch.from_numpy(heard).view(*batch, groups, selected),
+    )
+
+
+@kernel
+def _select_all(powers: Array, users: int, shared: bool, beams: Array, selected: Array) -> None:
+    for d in range(len(powers)):
+        _select(powers[d], users, shared, beams[d], selected[d])
+
+
+def plan_from_channel(problem: Problem, table: Array) -> int:
+    """A stage that fills in the plan from the beam powers of the channel itself."""
+    powers = zeros(problem.antennas, problem.users)
+    for n in range(problem.antennas):
+        for j in range(0, problem.users, LANES):
+            store(power(load(problem.xi, n, j)), powers, n, j)
+    _select(powers, problem.users, np.bool_(True), problem.beams, problem.selected)
+    return 1
+
+
+@allocating
+def _select(powers: Array, users: int, shared: bool, beams: Array, selected: Array) -> None:
+    antennas, groups = len(powers), len(beams)
+    ranked = zeros(max(antennas, users))
+    order = np.empty(users, np.int64)
+    _strongest(order, ranked, _directions(powers, users), users)
+
+    group_powers = zeros(groups, antennas)
+    for rank in range(users):
+        row, user = group_powers[rank * groups // users], order[rank]
+        for n in range(antennas):
+            row[n] += powers[n, user]
+
+    captured = zeros(users)
+    for g in range(groups):
+        _strongest(beams[g], ranked, group_powers[g], antennas)
+        for later in range(g + 1, 0 if shared else groups):
+            for beam in beams[g]:
+                group_powers[later, beam] = -math.inf
+        for j in range(0, users, LANES):
+            total = real(0)
+            for beam in beams[g]:
+                total += load(powers, beam, j)
+            store(total, captured, j)
+        _strongest(selected[g], ranked, captured, users)
+
+
+@allocating
+def _directions(powers: Array, users: int) -> Array:
+    """A number for each user that rises with the phase of its powers' circular mean."""
+    turn = 2 * math.pi / len(powers)
+    step, phasor = complex(math.cos(turn), math.sin(turn)), 1 + 0j
+    cosine, sine = zeros(users), zeros(users)
+    for n in range(len(powers)):
+        for j in range(0, users, LANES):
+            store(load(cosine, j) + load(powers, n, j) * phasor.real, cosine, j)
+            store(load(sine, j) + load(powers, n, j) * phasor.imag, sine, j)
+        phasor *= step
+    for m in range(users):
+        size = abs(cosine[m]) + abs(sine[m])
+        cosine[m] = math.copysign(1 - cosine[m] / size, sine[m]) if size > 0 else 0.0
+    return cosine
+
+
+@helper
+def _strongest(chosen: Array, ranked: Array, values: Array, count: int) -> None:
+    """Fill `chosen` with the indices of the largest values, earlier ones first among equals."""
+    size = len(chosen)
+    for i in range(count):
+        value, place = values[i], min(i, size - 1)
+        if i >= size and not value > ranked[place]:
+            continue
+        while place > 0 and ranked[place - 1] < value:
+            ranked[place], chosen[place] = ranked[place - 1], chosen[place - 1]
+            place -= 1
+        ranked[place], chosen[place] = value, i

@@ -1,0 +1,190 @@
+"""Runs a detector's stages on one channel after another, so that each stays in the cache.
+
+Stages are called by address. Only those in use are compiled, and each of them only once.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from jaxtyping import Complex, Float, Int
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+from torch import Tensor
+
+from unfolded_bp.kernels.activation import Levels
+from unfolded_bp.kernels.linalg import padded
+from unfolded_bp.kernels.memory import Array, load, store, unzip, zeros
+from unfolded_bp.kernels.problem import STAGE_SIGNATURE, Problem
+from unfolded_bp.kernels.runtime import c_function, helper, in_threads, kernel
+from unfolded_bp.kernels.selection import plan_from_channel
+from unfolded_bp.kernels.simd import LANES, lane, power, real
+from unfolded_bp.kernels.transform import Schedule, schedule, transform
+
+StageKernel = Callable[[Problem, Array], int]
+_DONE, _NOT_FINITE, _FAILED = range(3)
+_LEAST_ENERGY = float(np.finfo(np.float32).tiny)
+
+
+class Program(NamedTuple):
+    """A detector, as the kernel reads it."""
+
+    addresses: Array  # [stages]
+    layers: Array  # [stages]; a stage without layers chooses the plan
+    tables: Array  # [stages, layers, columns]
+    steps: Schedule
+    levels: Levels
+    noise_floor: float
+
+
+def run_stack(
+    stages: Sequence[tuple[StageKernel, list[list[float]]]],
+    r: Complex[Tensor, "D T N"],
+    h: Complex[Tensor, "D N M"],
+    n0: Float[Tensor, " D"],
+    plan: tuple[Int[Tensor, "D G B"], Int[Tensor, "D G S"]],
+    *,
+    choose_plan: bool,
+    on_beams: bool,
+    levels: Levels,
+    noise_floor: float,
+) -> tuple[Float[Tensor, "D T 2 M"], Float[Tensor, "D T 2 M"]] | None:
+    """The last stage's soft output (q, p), or None if `h` is not finite.
+
+    Args:
+        stages: each stage's kernel and table.
+        r: the received vectors, already on DFT beams if `on_beams`.
+        plan: the plan's beams and users; with `choose_plan`, room for them.
+    """
+    (drops, vectors, antennas), users = r.shape, h.shape[-1]
+    stages = [(plan_from_channel, []), *stages] if choose_plan else stages
+    layers = np.array([len(table) for _, table in stages])
+    columns = max(len(row) for _, table in stages for row in table)
+    tables = np.zeros((len(stages), layers.max(), columns), np.float32)
+    for index, (_, table) in enumerate(stages):
+        if table:
+            tables[index, : len(table), : len(table[0])] = table
+    addresses = np.array([compiled(function).address for function, _ in stages], np.int64)
+    steps = schedule(antennas if on_beams else 1)
+    program = Program(addresses, layers, tables, steps, levels, noise_floor)
+
+    received, channels = (_array(each).view(np.float32) for each in (r, h))
+    noise, beams, selected = _array(n0), _array(plan[0]), _array(plan[1])
+    q, p = np.empty((2, drops, vectors, 2, users), np.float32)
+    statuses = in_threads(
+        lambda d: _detect(
+            program, received[d], channels[d], noise[d], beams[d], selected[d], q[d], p[d]
+        ),
+        drops,
+        least=math.ceil(2**15 / (vectors * antennas * users)),
+    )
+    if _FAILED in statuses:
+        raise RuntimeError("a fused stage ran out of memory, or its SVD did not converge")
+    return None if _NOT_FINITE in statuses else (torch.from_numpy(q), torch.from_numpy(p))
+
+
+@cache
+def compiled(function: StageKernel) -> Any:
+    """A stage kernel as machine code."""
+    return c_function(function, STAGE_SIGNATURE)
+
+
+def _array(tensor: Tensor) -> Array:
+    # Flattened first: an axis of size 1 may have any stride, which a change of dtype refuses.
+    flat = tensor.detach().resolve_conj().resolve_neg().contiguous().view(-1).numpy()
+    return np.ascontiguousarray(flat).reshape(tensor.shape)
+
+
+@intrinsic
+def _call_stage(typing: Any, address: Any, problem: Any, table: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = ir.FunctionType(ir.IntType(64), [value.type for value in values[1:]])
+        return builder.call(builder.inttoptr(values[0], kind.as_pointer()), values[1:])
+
+    return types.int64(types.int64, *STAGE_SIGNATURE.args), generate
+
+
+@kernel
+def _detect(
+    program: Program,
+    r: Array,
+    h: Array,
+    n0: Array,
+    beams: Array,
+    selected: Array,
+    q_out: Array,
+    p_out: Array,
+) -> int:
+    vectors, antennas, users = r.shape[1], h.shape[1], h.shape[2] // 2
+    xi, spare = zeros(padded(antennas), 2, users), zeros(padded(antennas), 2, users)
+    received, q, p = zeros(vectors, 2, antennas), zeros(vectors, 2, users), zeros(vectors, 2, users)
+    for d in range(len(h)):
+        energy = _to_planes(xi, h[d]) / users
+        if not math.isfinite(energy):
+            return _NOT_FINITE
+        energy = energy if energy > _LEAST_ENERGY else 1.0
+        _to_planes(received, r[d])
+        _rescale(xi, 1 / math.sqrt(energy))
+        _rescale(received, 1 / math.sqrt(energy))
+        transform(xi, spare, program.steps)
+        noise = max(n0[d] / energy, program.noise_floor)
+        for t in range(vectors):
+            for j in range(0, users, LANES):
+                store(0, q, t, j)
+                store(0, p, t, j)
+        layers_before = 0
+        for stage in range(len(program.addresses)):
+            first, last = layers_before == 0, stage == len(program.addresses) - 1
+            problem = Problem(
+                xi,
+                received,
+                q,
+                p,
+                beams[d],
+                selected[d],
+                noise,
+                antennas,
+                users,
+                program.levels,
+                first,
+                last,
+            )
+            table = program.tables[stage, : program.layers[stage]]
+            if _call_stage(program.addresses[stage], problem, table) != 1:
+                return _FAILED
+            layers_before += len(table)
+        for t in range(vectors):
+            for plane in range(2):
+                for m in range(users):
+                    q_out[d, t, plane, m], p_out[d, t, plane, m] = q[t, plane, m], p[t, plane, m]
+    return _DONE
+
+
+@helper
+def _to_planes(planes: Array, pairs: Array) -> float:
+    """Copy rows of (real, imaginary) pairs into planes. Return their energy."""
+    columns = pairs.shape[1] // 2
+    whole, energy = columns & -LANES, real(0)
+    for row in range(len(pairs)):
+        for j in range(0, whole, LANES):
+            store(unzip(load(pairs, row, 2 * j), load(pairs, row, 2 * j + LANES)), planes, row, j)
+        for j in range(whole, columns):
+            planes[row, 0, j], planes[row, 1, j] = pairs[row, 2 * j], pairs[row, 2 * j + 1]
+    for row in range(len(pairs)):
+        for j in range(0, columns, LANES):
+            energy += power(load(planes, row, j))
+    total = 0.0
+    for k in range(LANES):
+        total += lane(energy, k)
+    return total
+
+
+@helper
+def _rescale(planes: Array, scale: float) -> None:
+    for row in range(len(planes)):
+        for j in range(0, planes.shape[-1], LANES):
+            store(load(planes, row, j) * scale, planes, row, j)

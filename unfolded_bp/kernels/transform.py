@@ -1,0 +1,74 @@
+"""The orthonormal DFT down a matrix's rows, for any size: Stockham passes of small products."""
+
+import math
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from unfolded_bp.kernels.linalg import TILE, tile
+from unfolded_bp.kernels.memory import Array, load, store
+from unfolded_bp.kernels.runtime import helper
+from unfolded_bp.kernels.simd import LANES
+
+_LARGEST_RADIX = 10
+
+
+class Schedule(NamedTuple):
+    """A DFT as a list of steps. Each makes four output rows from `radix` evenly spaced rows."""
+
+    passes: Array  # [P, 4] first step, last step + 1, radix, spacing
+    rows: Array  # [steps, 5] the first source row, then the four target rows
+    weights: Array  # [steps, radix, 2, 4] conjugated, as `tile` takes them
+
+
+@cache
+def schedule(size: int) -> Schedule:
+    """The steps of a DFT of `size` points. Size 1 has none, which also serves to skip the DFT."""
+    radices = _radices(size)
+    passes, rows, weights = [], [], []
+    done = 1
+    for radix in radices:
+        spacing, first = size // (done * radix), len(rows)
+        for k, offset, v in np.ndindex(done, spacing, math.ceil(radix / TILE)):
+            # Where four does not divide the radix, the last output is made more than once.
+            bins = k + done * np.minimum(TILE * v + np.arange(TILE), radix - 1)
+            rows.append([k * spacing * radix + offset, *(bins * spacing + offset)])
+            phase = 2 * np.pi * np.outer(np.arange(max(radices)), bins) / (done * radix)
+            weights.append(np.stack((np.cos(phase), np.sin(phase)), 1) / math.sqrt(radix))
+        passes.append([first, len(rows), radix, spacing])
+        done *= radix
+    return Schedule(
+        np.array(passes, np.int64).reshape(-1, 4),
+        np.array(rows, np.int64).reshape(-1, 1 + TILE),
+        np.array(weights, np.float32).reshape(-1, max(radices, default=1), 2, TILE),
+    )
+
+
+def _radices(size: int) -> list[int]:
+    if size == 1:
+        return []
+    divisors = [d for d in range(2, size + 1) if size % d == 0]
+    small = [d for d in divisors if d <= _LARGEST_RADIX]
+    radix = max(small, key=lambda d: (d % TILE == 0, d)) if small else divisors[0]
+    return [radix, *_radices(size // radix)]
+
+
+@helper
+def transform(signal: Array, spare: Array, steps: Schedule) -> None:
+    """Transform `signal`, `[N, 2, M]`, in place. `spare` has the same shape."""
+    source, target = signal, spare
+    for index in range(len(steps.passes)):
+        radix, spacing = steps.passes[index, 2], steps.passes[index, 3]
+        for step in range(steps.passes[index, 0], steps.passes[index, 1]):
+            rows, weights = steps.rows[step], steps.weights[step]
+            inputs = source[rows[0] :: spacing]
+            for j in range(0, signal.shape[-1], LANES):
+                outputs = tile(weights, 0, inputs, j, 0, radix)
+                for u in range(TILE):
+                    store(outputs[u], target, rows[1 + u], j)
+        source, target = target, source
+    if len(steps.passes) % 2:
+        for n in range(len(signal)):
+            for j in range(0, signal.shape[-1], LANES):
+                store(load(spare, n, j), signal, n, j)

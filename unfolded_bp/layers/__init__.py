@@ -1,0 +1,1 @@
+"""The layer families in PyTorch: the definition of every detector, one family a file."""

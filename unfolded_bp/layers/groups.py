@@ -1,0 +1,36 @@
+"""Each group's share of the beam-domain model, for the two MMSE-BP families."""
+
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Complex, Int
+from torch import Tensor
+
+from unfolded_bp.layers.observation import Observation
+
+SCOPES = ("groups", "array")
+
+
+class Groups(NamedTuple):
+    """r_g and Xi_g of eq. (7), and the sets S_g of eq. (8)."""
+
+    r: Complex[Tensor, "D G B T"]
+    xi: Complex[Tensor, "D G B M"]
+    users: Int[Tensor, "D G S"]
+
+    @property
+    def selected(self) -> Complex[Tensor, "D G B S"]:
+        """The columns of Xi_g that belong to S_g."""
+        return self.xi.take_along_dim(self.users.unsqueeze(-2), -1)
+
+
+def split_into_groups(observation: Observation, scope: str) -> Groups:
+    """The plan's groups, or for the scope `array` one group of all antennas and all users."""
+    if scope == "array":
+        drops, _, users = observation.h.shape
+        everyone = torch.arange(users, device=observation.h.device).expand(drops, 1, users)
+        return Groups(observation.y.mT.unsqueeze(1), observation.h.unsqueeze(1), everyone)
+    r, xi = observation.on_plan_beams
+    plan = observation.plan
+    drop = torch.arange(len(xi), device=xi.device)[:, None, None]
+    return Groups(r.mT[drop, plan.beams], xi[drop, plan.beams], plan.users)

@@ -1,0 +1,1 @@
+"""Monte Carlo: batches, counts, intervals, stopping and resuming."""
