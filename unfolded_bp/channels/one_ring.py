@@ -38,6 +38,7 @@ class OneRing(ChannelSource):
         super().__init__(antennas, users)
         self.spread = math.radians(number("spread_deg", spread_deg, 0, 360))
         self.sector = math.radians(number("sector_deg", sector_deg, 0, 180))
+        self.label = f"one-ring {spread_deg:g}°"
         default = BeamRule().sizes(self.antennas, self.users)[0]
         self.segments = default if segments is None else whole("segments", segments)
         # The integrand's phase swings by this much. The margin keeps the error in (3) under 1e-5.

@@ -37,8 +37,16 @@ class Drops:
 
 
 class ChannelSource(ABC):
-    """Draws channels of one size. Drop i of a source with `distinct` samples is sample i mod that."""
+    """Draws channels of one size.
 
+    Attributes:
+        label: for a figure's title.
+        notes: what the user should be told about how the channels were read.
+        distinct: the number of independent samples, if finite. Drop i is then sample i mod that.
+    """
+
+    label: str = "own channel"
+    notes: tuple[str, ...] = ()
     distinct: int | None = None
 
     def __init__(self, antennas: int, users: int) -> None:

@@ -44,7 +44,7 @@ def build_stages(description: Mapping[str, Any], constellation: Constellation) -
         if family not in list(Stage.families):
             raise UsageError(
                 f"unknown family {family!r}; valid: {', '.join(Stage.families)}. For one of your "
-                "own, import its file first, or give code=[that_file.py] on the command line"
+                "own, import its file first, or give imports=[that_file.py] on the command line"
             )
         if options["layers"] > MOST_LAYERS:
             raise UsageError(f"layers={options['layers']} is past the limit of {MOST_LAYERS}")

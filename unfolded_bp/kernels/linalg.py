@@ -7,7 +7,16 @@ import math
 
 from unfolded_bp.kernels.memory import Array, load, row_sums, scratch_like, spread, store
 from unfolded_bp.kernels.runtime import helper, inlined
-from unfolded_bp.kernels.simd import LANES, Vector, add_product, conj, lane, one_hot, real, zero_like
+from unfolded_bp.kernels.simd import (
+    LANES,
+    Vector,
+    add_product,
+    conj,
+    lane,
+    one_hot,
+    real,
+    zero_like,
+)
 
 TILE = 4  # output rows computed together: enough sums in flight to hide the latency of each
 

@@ -29,7 +29,9 @@ def run_groups(problem: Problem, table: Array) -> int:
     filtered = _blank(problem)
     rows, heard = zeros(problem.beams.shape[1], 2, users), zeros(2, problem.selected.shape[1])
     for g in range(len(filters)):
-        _add_group(filtered, problem, filters[g], problem.beams[g], problem.selected[g], rows, heard)
+        _add_group(
+            filtered, problem, filters[g], problem.beams[g], problem.selected[g], rows, heard
+        )
     for m in range(users):
         filtered.precision[m] = max(filtered.coupling[m, 0, m], 0.0)
         filtered.coupling[m, 0, m] = filtered.coupling[m, 1, m] = 0.0
@@ -145,7 +147,9 @@ def _add_group(
         for j in range(0, len(selected), LANES):
             total = zero_like(load(heard, 0))
             for b in range(len(beams)):
-                total = add_product(total, conj(load(filters, b, j)), spread(problem.r, t, beams[b]))
+                total = add_product(
+                    total, conj(load(filters, b, j)), spread(problem.r, t, beams[b])
+                )
             store(total, heard, j)
         for s in range(len(selected)):
             filtered.output[t, 0, selected[s]] += heard[0, s]

@@ -48,7 +48,9 @@ def run(problem: Problem, table: Array) -> int:
             for g in range(groups):
                 apply(residual, xi[g], x)
                 for e in range(0, rank, LANES):
-                    store((load(r, g, t, e) - load(residual, e)) * load(inverse, k, g, e), residual, e)
+                    store(
+                        (load(r, g, t, e) - load(residual, e)) * load(inverse, k, g, e), residual, e
+                    )
                 apply_adjoint(matched, xi[g], residual)
                 for j in range(0, size, LANES):
                     store(load(fresh, j) + load(matched, j) * load(weight, k, g, j), fresh, j)

@@ -123,7 +123,15 @@ class Link:
         y = x @ drawn.h.mT + n0.sqrt()[:, None, None] * noise
         h, told_n0 = self.estimator.estimate(drawn, n0, generator)
         return Batch(
-            bits, x, y, h[:, None], told_n0[:, None], drawn, n0, message, lambda: self._plan(drawn, h)
+            bits,
+            x,
+            y,
+            h[:, None],
+            told_n0[:, None],
+            drawn,
+            n0,
+            message,
+            lambda: self._plan(drawn, h),
         )
 
     def _bits(self, drops: int, generator: torch.Generator) -> tuple[Tensor, Tensor | None]:

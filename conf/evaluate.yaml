@@ -1,0 +1,35 @@
+defaults:
+  - common
+  - _self_
+  - detector: layered
+  - channel: one_ring
+  - experiment: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+compare: []
+snr_db: null # a number or a list; null takes the sweep
+sweep:
+  start: -8
+  step: 1
+  stop: 30
+  rate: 1.0e-4 # the BER of interest; BLER on a coded link
+stop:
+  bit_errors: 500
+  block_errors: 200
+  min_drops: 1000
+  max_bits: 1.0e+7
+code:
+  rate: null
+  length: 576
+  iterations: 20
+convergence:
+  vectors: 500
+  snr_db: null
+backend: auto
+plot: []
+title: null
+
+hydra:
+  help:
+    header: "Measure error rates, as in: detector=layered compare=[ep,mmse] snr_db=[-4,-2,0]"

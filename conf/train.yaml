@@ -1,0 +1,28 @@
+defaults:
+  - common
+  - _self_
+  - detector: layered
+  - channel: one_ring
+  - trainer: single
+  - experiment: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+system:
+  vectors_per_channel: 4
+learn: null # null takes the detector's own list, or else [sigma, damping]
+snr_db: [-6, 0] # each channel draws its SNR from this range
+mix: [] # scenarios, each a change to system, channel, beams, estimation or snr_db
+training:
+  steps: 600
+  channels_per_step: 32
+  learning_rate: 0.03 # Adam's, with cosine decay
+  gradient_clip: 0.05 # on the gradient's norm
+  earlier_layers: 0 # layers before the last that enter the loss
+  earlier_weight: 0.05
+  validations: 10 # each is also a checkpoint
+  validation_vectors: 10000 # at each of three SNRs
+
+hydra:
+  help:
+    header: "Learn a detector's parameters, as in: learn=[sigma,damping,f3] out=runs/mine"

@@ -1,0 +1,2 @@
+# Arguments of Lightning's Trainer.
+devices: 1

@@ -1,0 +1,1 @@
+"""Learning a detector's parameters with Lightning."""
