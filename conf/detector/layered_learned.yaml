@@ -9,3 +9,4 @@ stages:
   mf:
     family: MfGabp
     layers: 8
+calibration: {} # fitted when training ends

@@ -10,3 +10,4 @@ stages:
   mf:
     family: Gamp
     layers: 15
+calibration: {} # fitted when training ends

@@ -6,3 +6,4 @@ stages:
   oamp:
     family: OampNet2
     layers: 16
+calibration: {} # fitted when training ends

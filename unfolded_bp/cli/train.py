@@ -19,7 +19,7 @@ from unfolded_bp.simulation.stopping import snr_list
 from unfolded_bp.training.fit import fit, make_trainer
 from unfolded_bp.training.module import Learner, Record
 from unfolded_bp.training.recipe import Recipe, Scenario
-from unfolded_bp.training.validation import Validation
+from unfolded_bp.training.validation import Validation, score
 
 _LEARNED_BY_DEFAULT = ("sigma", "damping")
 _TRACED_VECTORS = 500
@@ -49,8 +49,8 @@ def run(settings: build.Settings, out: Path) -> None:
 
     def watch(step: int, validation: Validation, record: Record) -> None:
         mark = "  best" if step and record.best_step == step else ""
-        print(f"step {step:>6}  validation score {validation.score:.3e}{mark}", flush=True)
-        board.log(logger.experiment, step, validation, record)
+        print(f"step {step:>6}  validation score {score(validation):.3e}{mark}", flush=True)
+        board.log(logger.experiment, step, validation, record.start)
 
     learner = Learner(detector, scenarios, recipe, seed, out, watch)
     trainer = make_trainer(learner, str(settings["device"]), settings["trainer"])
@@ -122,8 +122,8 @@ def _experiment(settings: build.Settings, detector: Detector, ranks: int) -> dic
 
 def _conclude(record: Record, out: Path) -> None:
     print(f"\n{'validation':<28} {'bits':>12} {'errors at start':>16} {'errors now':>12}")
-    for label, errors, bits, before in zip(*record.best, record.start.errors, strict=True):
-        print(f"{label:<28} {bits:>12,} {before:>16,} {errors:>12,}")
+    for now, before in zip(record.best, record.start, strict=True):
+        print(f"{now.label:<28} {now.bits:>12,} {before.errors:>16,} {now.errors:>12,}")
     if record.skipped_steps:
         print(f"warning: {record.skipped_steps} non-finite steps were skipped", file=sys.stderr)
     if record.best_step == 0:

@@ -13,7 +13,7 @@ class Calibration(nn.Module):
     more often than they claim.
     """
 
-    def __init__(self, gain: float = 1.0, knee: float = 10.0) -> None:
+    def __init__(self, gain: float = 1.0, knee: float = 1000.0) -> None:
         super().__init__()
         self.gain, self.knee = Scalar(gain), Scalar(knee)
 

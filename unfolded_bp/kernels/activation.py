@@ -12,6 +12,7 @@ from unfolded_bp.kernels.simd import (
     low_bits_to_exponent,
     magnitude,
     real,
+    smaller,
     with_sign,
 )
 
@@ -21,6 +22,13 @@ _ROUNDER = 1.5 * 2**23 + 127
 _C1, _C2, _C3, _C4, _C5 = (math.log(2) ** k / math.factorial(k) for k in range(1, 6))
 _LEAST_EXPONENT = -30.0  # weights further down change nothing, and denormals are slow
 _LEAST_WEIGHT = 2.0**_LEAST_EXPONENT
+
+# tanh(x) = x P(x^2) / Q(x^2): a minimax fit up to _TANH_REACH, beyond which it is constant.
+_TANH_REACH = 6.3
+_P0, _P1, _P2 = 0.999960785, 0.113862248, 0.00145785631
+_Q1, _Q2, _Q3 = 0.447074465, 0.017260897, 5.28491179e-05
+QPSK_SLOPE = math.sqrt(2)  # the mean is w tanh(QPSK_SLOPE q)
+_W0, _W1, _W2 = (coefficient / QPSK_SLOPE for coefficient in (_P0, _P1, _P2))
 
 
 class Levels(NamedTuple):
@@ -39,6 +47,27 @@ def exp2(x: Vector) -> Vector:
     square = f * f
     fraction = (1 + _C1 * f) + square * ((_C2 + _C3 * f) + square * (_C4 + _C5 * f))
     return fraction * low_bits_to_exponent(rounded)
+
+
+@inlined
+def within_reach(x: Vector) -> Vector:
+    """Clip both planes to what `qpsk_mean` takes."""
+    re, im = larger(real(x), -_TANH_REACH), larger(imag(x), -_TANH_REACH)
+    return join(smaller(re, _TANH_REACH), smaller(im, _TANH_REACH))
+
+
+@inlined
+def _tanh_terms(x: Vector) -> tuple[Vector, Vector]:
+    s = x * x
+    return x * (_W0 + s * (_W1 + s * _W2)), 1 + s * (_Q1 + s * (_Q2 + s * _Q3))
+
+
+@inlined
+def qpsk_mean(x: Vector) -> Vector:
+    """w tanh(x) of both planes to 2e-5. They share one division, the slowest operation."""
+    re, re_below = _tanh_terms(real(x))
+    im, im_below = _tanh_terms(imag(x))
+    return join(re * im_below, im * re_below) * (1 / (re_below * im_below))
 
 
 @inlined
@@ -79,12 +108,13 @@ def complex_moments(q: Vector, p: Vector, levels: Levels) -> tuple[Vector, Vecto
 
 
 @inlined
-def activate(q: Vector, p: Vector, shape: float, levels: Levels) -> Vector:
-    """Complex replicas, from evidence that already carries the gain."""
-    x = complex_moments(q, p, levels)[0]
-    if shape == 0:
-        return x
+def shape_terms(shape: float, levels: Levels) -> tuple[Vector, Vector]:
+    """The linear and cubic coefficients of an activation's shape."""
     peak = (2 * levels.positive - 1) * levels.half_spacing
-    linear, cubic = real(1 + shape), real(shape / (peak * peak))
+    return real(1 + shape), real(shape / (peak * peak))
+
+
+@inlined
+def shaped(x: Vector, linear: Vector, cubic: Vector) -> Vector:
     re, im = real(x), imag(x)
     return join(re * (linear - cubic * (re * re)), im * (linear - cubic * (im * im)))

@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 from unfolded_bp.kernels.activation import complex_moments
+from unfolded_bp.kernels.linalg import powers, store_tile
 from unfolded_bp.kernels.memory import Array, load, row_sums, scratch_like, spread, store, zeros
 from unfolded_bp.kernels.problem import TINY, Problem
-from unfolded_bp.kernels.runtime import helper
-from unfolded_bp.kernels.simd import LANES, add_product, conj, join, power, real, smaller, zero_like
+from unfolded_bp.kernels.runtime import helper, inlined
+from unfolded_bp.kernels.simd import LANES, add_product, conj, join, real, smaller, zero_like
 
 # The table's columns, by the names of the layers' scalars.
 COLUMNS = (
@@ -25,6 +26,7 @@ INTERFERENCE, ONSAGER, DAMPING, REPLICA_DAMPING, GAIN, CEILING, NOISE_FLOOR, ANC
 class State(NamedTuple):
     """One vector's quantities, named as in the layers."""
 
+    power: Array  # [N, M] A
     e: Array  # [2, N]
     t: Array  # [N]
     x: Array  # [2, M]
@@ -39,6 +41,7 @@ class State(NamedTuple):
 def run(problem: Problem, table: Array) -> int:
     n, m = problem.antennas, problem.users
     state = State(
+        powers(problem.xi),
         zeros(2, n),
         zeros(n),
         zeros(2, m),
@@ -81,24 +84,27 @@ def _detect(q: Array, p: Array, r: Array, state: State, problem: Problem, table:
             store(g * join(precision, precision) + load(state.entry_p, j) * layer[ANCHOR], p, j)
 
 
-@helper
+@inlined
 def _sweep(state: State, xi: Array, r: Array, noise: float, layer: Array) -> None:
     """Update e and t, and add up Xi^H e and A^T t."""
     width, zero = xi.shape[-1], zero_like(load(r, 0))
     means, variances = scratch_like(zero), scratch_like(real(0))
     for top in range(0, len(xi), LANES):
-        for u in range(0, LANES, 2):
-            mean0 = mean1 = zero
-            variance0 = variance1 = real(0)
+        for n in range(top, top + LANES, 4):
+            mean0 = mean1 = mean2 = mean3 = zero
+            variance0 = variance1 = variance2 = variance3 = real(0)
             for j in range(0, width, LANES):
-                a0, a1 = load(xi, top + u, j), load(xi, top + u + 1, j)
                 x, v = load(state.x, j), load(state.variance, j)
-                mean0, mean1 = add_product(mean0, a0, x), add_product(mean1, a1, x)
-                variance0, variance1 = variance0 + power(a0) * v, variance1 + power(a1) * v
-            store(mean0, means, u, 0)
-            store(mean1, means, u + 1, 0)
-            store(variance0, variances, u, 0)
-            store(variance1, variances, u + 1, 0)
+                mean0 = add_product(mean0, load(xi, n, j), x)
+                mean1 = add_product(mean1, load(xi, n + 1, j), x)
+                mean2 = add_product(mean2, load(xi, n + 2, j), x)
+                mean3 = add_product(mean3, load(xi, n + 3, j), x)
+                variance0 += load(state.power, n, j) * v
+                variance1 += load(state.power, n + 1, j) * v
+                variance2 += load(state.power, n + 2, j) * v
+                variance3 += load(state.power, n + 3, j) * v
+            store_tile((mean0, mean1, mean2, mean3), means, n - top, 0)
+            store_tile((variance0, variance1, variance2, variance3), variances, n - top, 0)
 
         s, old_e = row_sums(variances), load(state.e, top)
         t = 1 / (s * layer[INTERFERENCE] + noise)
@@ -113,7 +119,7 @@ def _sweep(state: State, xi: Array, r: Array, noise: float, layer: Array) -> Non
                 a0, a1 = load(xi, n, j), load(xi, n + 1, j)
                 sum0 = add_product(sum0, conj(a0), spread(state.e, n))
                 sum1 = add_product(sum1, conj(a1), spread(state.e, n + 1))
-                precision0 += power(a0) * spread(state.t, n)
-                precision1 += power(a1) * spread(state.t, n + 1)
+                precision0 += load(state.power, n, j) * spread(state.t, n)
+                precision1 += load(state.power, n + 1, j) * spread(state.t, n + 1)
             store(sum0 + sum1, state.matched, j)
             store(precision0 + precision1, state.precision, j)

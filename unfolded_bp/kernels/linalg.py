@@ -3,10 +3,10 @@
 Matrices are padded with zeros to whole vectors in both directions, unless a function says less.
 """
 
-import math
+import numpy as np
 
-from unfolded_bp.kernels.memory import Array, load, row_sums, scratch_like, spread, store
-from unfolded_bp.kernels.runtime import helper, inlined
+from unfolded_bp.kernels.memory import Array, empty, load, row_sums, scratch_like, spread, store
+from unfolded_bp.kernels.runtime import allocating, helper, inlined
 from unfolded_bp.kernels.simd import (
     LANES,
     Vector,
@@ -14,6 +14,7 @@ from unfolded_bp.kernels.simd import (
     conj,
     lane,
     one_hot,
+    power,
     real,
     zero_like,
 )
@@ -103,7 +104,7 @@ def factorise(work: Array, gram: Array, ridge: Array, pivots: Array, size: int) 
         for i in range(top, min(top + TILE, size)):
             # Rounding can push a pivot of a singular matrix below zero.
             pivots[i] = max(lane(real(spread(work, i, i)), 0), 0.0)
-            scale = real(1 / math.sqrt(pivots[i] + ridge[i]))
+            scale = real(np.float32(1) / np.sqrt(pivots[i] + ridge[i]))
             for j in range(left, width + left + 1, LANES):
                 row = load(work, i, j) * scale
                 store(row, work, i, j)
@@ -113,10 +114,19 @@ def factorise(work: Array, gram: Array, ridge: Array, pivots: Array, size: int) 
 
 
 @helper
-def invert(out: Array, work: Array, gram: Array, ridge: Array, pivots: Array, size: int) -> None:
-    """out = (gram + diag(ridge))^-1. The other arguments are those of `factorise`."""
-    factorise(work, gram, ridge, pivots, size)
-    width = gram.shape[-1]
+def inverse_from_factor(out: Array, work: Array, size: int) -> None:
+    """out = (gram + diag(ridge))^-1, from what `factorise` left in `work`."""
+    width = out.shape[-1]
     for j in range(0, width, LANES):
         for i in range(0, size, TILE):
             store_tile(tile(work, width + i, work, width + j, max(i, j), size), out, i, j)
+
+
+@allocating
+def powers(a: Array) -> Array:
+    """|a|^2, entry by entry."""
+    out = empty(len(a), a.shape[-1])
+    for i in range(len(a)):
+        for j in range(0, a.shape[-1], LANES):
+            store(power(load(a, i, j)), out, i, j)
+    return out

@@ -108,6 +108,36 @@ def unzip(typing: Any, low: Any, high: Any) -> Any:
 
 
 @intrinsic
+def zip_half(typing: Any, vector: Any, half: Any) -> Any:
+    """The (real, imaginary) pairs of a complex vector's half 0 or 1: undoes `unzip`."""
+    if not isinstance(half, types.IntegerLiteral):
+        return None
+    first = half.literal_value * LANES // 2
+    mask = INTEGERS([first + k // 2 + LANES * (k % 2) for k in range(LANES)])
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.shuffle_vector(*unpack(context, builder, COMPLEX, values[0]), mask)
+
+    return REAL(COMPLEX, half), generate
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Start to fetch the cache line of a flat array's element. Any index is safe."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        (address,) = _addresses(context, builder, array, values[0], [values[1]])
+        pointer, flag = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer, flag, flag, flag])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        to_read, into_level_2, data = flag(0), flag(2), flag(1)
+        builder.call(function, [builder.bitcast(address, pointer), to_read, into_level_2, data])
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp), generate
+
+
+@intrinsic
 def row_sums(typing: Any, square: Any) -> Any:
     """The sums of the 16 rows of a `scratch_like` array, one in each lane."""
 
@@ -155,11 +185,7 @@ def scratch_like(typing: Any, vector: Any) -> Any:
     return kind(vector), generate
 
 
-@intrinsic
-def zeros(typing: Any, *shape: Any) -> Any:
-    """A zeroed array that starts on a cache line, its last axis rounded up to whole vectors."""
-    kind = types.Array(types.float32, len(shape), "C")
-
+def _allocator(zeroed: bool) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         *extents, last = cgutils.unpack_tuple(builder, values[0])
         extents.append(builder.and_(builder.add(last, last.type(LANES - 1)), last.type(-LANES)))
@@ -168,7 +194,31 @@ def zeros(typing: Any, *shape: Any) -> Any:
             size = builder.mul(size, extent)
         owner = context.nrt.meminfo_alloc_aligned(builder, size, _CACHE_LINE)
         data = context.nrt.meminfo_data(builder, owner)
-        cgutils.memset(builder, data, size, 0)
-        return _array(context, builder, kind, data, extents, owner)
+        if zeroed:
+            cgutils.memset(builder, data, size, 0)
+        return _array(context, builder, signature.return_type, data, extents, owner)
 
-    return kind(types.StarArgTuple.from_types([types.intp] * len(shape))), generate
+    def declare(typing: Any, *shape: Any) -> Any:
+        kind = types.Array(types.float32, len(shape), "C")
+        return kind(types.StarArgTuple.from_types([types.intp] * len(shape))), generate
+
+    return intrinsic(declare)
+
+
+# Arrays that start on a cache line, with the last axis rounded up to whole vectors.
+zeros, empty = _allocator(zeroed=True), _allocator(zeroed=False)
+
+
+@intrinsic
+def borrowed(typing: Any, array: Any) -> Any:
+    """The same array without its reference count, whose atomic updates are slow.
+
+    Its owner must stay in use for longer than it does.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        view = context.make_array(array)(context, builder, values[0])
+        view.meminfo = view.meminfo.type(None)
+        return view._getvalue()
+
+    return array(array), generate

@@ -5,10 +5,20 @@ from typing import NamedTuple
 import numpy as np
 
 from unfolded_bp.kernels.activation import complex_moments
-from unfolded_bp.kernels.linalg import TILE, apply, apply_adjoint, invert, padded, product, tile
+from unfolded_bp.kernels.linalg import (
+    TILE,
+    apply,
+    apply_adjoint,
+    factorise,
+    inverse_from_factor,
+    padded,
+    powers,
+    product,
+    tile,
+)
 from unfolded_bp.kernels.memory import Array, load, spread, store, zeros
 from unfolded_bp.kernels.problem import EPSILON, TINY, Problem, replicas
-from unfolded_bp.kernels.runtime import allocating, helper
+from unfolded_bp.kernels.runtime import allocating, helper, inlined
 from unfolded_bp.kernels.simd import LANES, add_product, conj, join, larger, power, real, zero_like
 
 GAIN, SHAPE, DAMPING = range(3)  # the table's columns
@@ -26,7 +36,9 @@ class Filtered(NamedTuple):
 def run_groups(problem: Problem, table: Array) -> int:
     users = problem.users
     filters = _group_filters(problem)
-    filtered = _blank(problem)
+    size = padded(users)
+    output, coupling = zeros(len(problem.r), 2, size), zeros(size, 2, size)
+    filtered = Filtered(output, coupling, zeros(size), zeros(size))
     rows, heard = zeros(problem.beams.shape[1], 2, users), zeros(2, problem.selected.shape[1])
     for g in range(len(filters)):
         _add_group(
@@ -43,20 +55,28 @@ def run_groups(problem: Problem, table: Array) -> int:
 
 def run_array(problem: Problem, table: Array) -> int:
     users, size = problem.users, padded(problem.users)
-    filtered = _blank(problem)
-    gram, inverse, ridge = zeros(size, 2, size), filtered.coupling, zeros(size)
+    gram, work, ridge = zeros(size, 2, size), zeros(size, 2, 2 * size), zeros(size)
     ridge[:] = problem.n0
     product(gram, problem.xi, problem.xi, problem.antennas, users, np.bool_(True))
-    invert(inverse, zeros(size, 2, 2 * size), gram, ridge, zeros(size), users)
-    scale, matched = zeros(size), zeros(2, size)
-    for m in range(users):
-        scale[m] = 1 / (problem.n0 * inverse[m, 0, m])
-        filtered.precision[m] = max(scale[m] - 1, 0.0)
+    factorise(work, gram, ridge, zeros(size), users)
+    # The Gram matrix is no longer needed, and its room is still in the cache.
+    filtered = Filtered(zeros(len(problem.r), 2, size), gram, zeros(size), zeros(size))
+    root = work[:, :, size:]  # the inverse of gram + N0 is root^H root
+    scale, matched, half = zeros(size), zeros(2, size), zeros(2, size)
+    for j in range(0, size, LANES):
+        diagonal = real(TINY)
+        for k in range(j, users):
+            diagonal += power(load(root, k, j))
+        store(1 / (diagonal * problem.n0), scale, j)
+        store(larger(load(scale, j) - 1, 0), filtered.precision, j)
+    for m in range(users, size):
+        scale[m] = filtered.precision[m] = 0.0
     for t in range(len(problem.r)):
         apply_adjoint(matched, problem.xi, problem.r[t])
-        apply(filtered.output[t], inverse, matched)
+        apply(half, root, matched)
+        apply_adjoint(matched, root, half)
         for j in range(0, size, LANES):
-            store(load(filtered.output, t, j) * load(scale, j), filtered.output, t, j)
+            store(load(matched, j) * load(scale, j), filtered.output, t, j)
     if problem.first and len(table) == 1:
         # Linear MMSE: nothing is cancelled, and the precision is already the true one.
         for t in range(len(problem.r)):
@@ -65,6 +85,8 @@ def run_array(problem: Problem, table: Array) -> int:
                 store(load(filtered.output, t, j), problem.q, t, j)
                 store(join(p, p), problem.p, t, j)
         return 1
+    inverse = filtered.coupling
+    inverse_from_factor(inverse, work, users)
     for m in range(users):
         weight = -1 / inverse[m, 0, m]
         inverse[m, 0, m] = inverse[m, 1, m] = 0.0
@@ -73,17 +95,11 @@ def run_array(problem: Problem, table: Array) -> int:
     if problem.last:
         # Before any cancellation, noise and interference add up to the precision.
         ridge[:] = 1.0
-        apply(filtered.noise, _powers(filtered.coupling), ridge)
+        apply(filtered.noise, powers(filtered.coupling), ridge)
         for m in range(users):
             filtered.noise[m] = max(filtered.precision[m] - filtered.noise[m], EPSILON * scale[m])
     _iterate(problem, filtered, table)
     return 1
-
-
-@allocating
-def _blank(problem: Problem) -> Filtered:
-    size = padded(problem.users)
-    return Filtered(zeros(len(problem.r), 2, size), zeros(size, 2, size), zeros(size), zeros(size))
 
 
 @allocating
@@ -99,7 +115,8 @@ def _group_filters(problem: Problem) -> Array:
     for g in range(groups):
         _gather(columns, adjoint, problem.xi, problem.beams[g], problem.selected[g])
         product(psi, adjoint, adjoint, selected, beams, np.bool_(True))  # (16)
-        invert(inverse, work, psi, ridge, pivots, beams)
+        factorise(work, psi, ridge, pivots, beams)
+        inverse_from_factor(inverse, work, beams)
         product(filters[g], inverse, columns, beams, beams, np.bool_(False))
         for j in range(0, selected, LANES):
             phi = real(0)
@@ -122,7 +139,7 @@ def _gather(columns: Array, adjoint: Array, xi: Array, beams: Array, selected: A
             adjoint[s, 0, b], adjoint[s, 1, b] = re, -im
 
 
-@helper
+@inlined
 def _add_group(
     filtered: Filtered,
     problem: Problem,
@@ -152,8 +169,8 @@ def _add_group(
                 )
             store(total, heard, j)
         for s in range(len(selected)):
-            filtered.output[t, 0, selected[s]] += heard[0, s]
-            filtered.output[t, 1, selected[s]] += heard[1, s]
+            filtered.output[t, 0, np.uintp(selected[s])] += heard[0, s]
+            filtered.output[t, 1, np.uintp(selected[s])] += heard[1, s]
 
 
 @allocating
@@ -172,20 +189,11 @@ def _filter_noise(noise: Array, problem: Problem, filters: Array) -> None:
 
 
 @allocating
-def _powers(matrix: Array) -> Array:
-    powers = zeros(len(matrix), matrix.shape[-1])
-    for m in range(len(matrix)):
-        for j in range(0, matrix.shape[-1], LANES):
-            store(power(load(matrix, m, j)), powers, m, j)
-    return powers
-
-
-@allocating
 def _iterate(problem: Problem, filtered: Filtered, table: Array) -> None:
     size = padded(problem.users)
     x, cancelled = zeros(2, size), zeros(2, size)
     variance, left_over = zeros(size), zeros(size)
-    coupling_power = _powers(filtered.coupling) if problem.last else zeros(0, 0)
+    coupling_power = powers(filtered.coupling) if problem.last else zeros(0, 0)
     for t in range(len(problem.r)):
         q, p = problem.q[t], problem.p[t]
         for k in range(len(table)):

@@ -5,7 +5,7 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from unfolded_bp.kernels.memory import Array, load, store, zeros
+from unfolded_bp.kernels.memory import Array, load, store, zeros, zip_half
 from unfolded_bp.kernels.runtime import helper, in_threads, kernel
 from unfolded_bp.kernels.simd import LANES, join, real
 from unfolded_bp.kernels.transform import Schedule, schedule, transform
@@ -45,13 +45,17 @@ def _draw(
     antennas, users = h.shape[1], h.shape[2] // 2
     waves = zeros(len(weights), 2, users)
     total, spare = zeros(antennas, 2, users), zeros(antennas, 2, users)
+    nothing, whole = zeros(0), users & -LANES
     for d in range(len(h)):
         for k in range(len(weights)):
             for j in range(0, users, LANES):
                 store(load(gains, d, k, j) * np.sqrt(weights[k]), waves, k, j)
         _superpose(total, waves, cos[d], sin[d])
         for n in range(antennas):
-            for m in range(users):
+            for j in range(0, whole, LANES):
+                store(zip_half(load(total, n, j), 0), h, d, n, 2 * j)
+                store(zip_half(load(total, n, j), 1), h, d, n, 2 * j + LANES)
+            for m in range(whole, users):
                 h[d, n, 2 * m], h[d, n, 2 * m + 1] = total[n, 0, m], total[n, 1, m]
 
         # The covariance is Toeplitz: beam powers are the DFT of its tapered first column.
@@ -60,10 +64,10 @@ def _draw(
                 store(weights[k], waves, k, j)
         _superpose(total, waves, cos[d], sin[d])
         for n in range(antennas):
-            taper = 2 * np.sqrt(antennas) * (1 - n / antennas)
+            taper = (antennas - n) * (2 / np.sqrt(antennas))
             for j in range(0, users, LANES):
                 store(load(total, n, j) * taper, total, n, j)
-        transform(total, spare, steps)
+        transform(total, spare, steps, nothing)
         for n in range(antennas):
             for j in range(0, users, LANES):
                 store(real(load(total, n, j)) - 1, powers, d, n, j)

@@ -7,7 +7,15 @@ from typing import NamedTuple
 
 from numba import types
 
-from unfolded_bp.kernels.activation import Levels, activate
+from unfolded_bp.kernels.activation import (
+    QPSK_SLOPE,
+    Levels,
+    complex_moments,
+    qpsk_mean,
+    shape_terms,
+    shaped,
+    within_reach,
+)
 from unfolded_bp.kernels.memory import Array, load, store
 from unfolded_bp.kernels.runtime import helper
 from unfolded_bp.kernels.simd import LANES
@@ -52,5 +60,10 @@ STAGE_SIGNATURE = types.int64(PROBLEM, types.float32[:, ::1])
 @helper
 def replicas(x: Array, q: Array, p: Array, gain: float, shape: float, levels: Levels) -> None:
     """x = f1(q, p) for one vector."""
+    linear, cubic = shape_terms(shape, levels)
     for j in range(0, x.shape[-1], LANES):
-        store(activate(load(q, j) * gain, load(p, j) * gain, shape, levels), x, j)
+        if levels.positive == 1:
+            mean = qpsk_mean(within_reach(load(q, j) * (gain * QPSK_SLOPE)))
+        else:
+            mean = complex_moments(load(q, j) * gain, load(p, j) * gain, levels)[0]
+        store(shaped(mean, linear, cubic), x, j)

@@ -7,10 +7,11 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from unfolded_bp.kernels.memory import Array, load, store, zeros
+from unfolded_bp.kernels import linalg
+from unfolded_bp.kernels.memory import Array, load, spread, store, zeros
 from unfolded_bp.kernels.problem import Problem
 from unfolded_bp.kernels.runtime import allocating, helper, in_threads, kernel
-from unfolded_bp.kernels.simd import LANES, power, real
+from unfolded_bp.kernels.simd import LANES, choose, real
 
 
 def select_plans(
@@ -38,10 +39,7 @@ def _select_all(powers: Array, users: int, shared: bool, beams: Array, selected:
 
 def plan_from_channel(problem: Problem, table: Array) -> int:
     """A stage that fills in the plan from the beam powers of the channel itself."""
-    powers = zeros(problem.antennas, problem.users)
-    for n in range(problem.antennas):
-        for j in range(0, problem.users, LANES):
-            store(power(load(problem.xi, n, j)), powers, n, j)
+    powers = linalg.powers(problem.xi)[: problem.antennas]
     _select(powers, problem.users, np.bool_(True), problem.beams, problem.selected)
     return 1
 
@@ -49,19 +47,19 @@ def plan_from_channel(problem: Problem, table: Array) -> int:
 @allocating
 def _select(powers: Array, users: int, shared: bool, beams: Array, selected: Array) -> None:
     antennas, groups = len(powers), len(beams)
-    ranked = zeros(max(antennas, users))
+    room = zeros(3, max(antennas, users))
     order = np.empty(users, np.int64)
-    _strongest(order, ranked, _directions(powers, users), users)
+    _strongest(order, room, _directions(powers, users), users)
 
     group_powers = zeros(groups, antennas)
     for rank in range(users):
-        row, user = group_powers[rank * groups // users], order[rank]
+        row, user = group_powers[rank * groups // users], np.uintp(order[rank])
         for n in range(antennas):
             row[n] += powers[n, user]
 
     captured = zeros(users)
     for g in range(groups):
-        _strongest(beams[g], ranked, group_powers[g], antennas)
+        _strongest(beams[g], room, group_powers[g], antennas)
         for later in range(g + 1, 0 if shared else groups):
             for beam in beams[g]:
                 group_powers[later, beam] = -math.inf
@@ -70,7 +68,7 @@ def _select(powers: Array, users: int, shared: bool, beams: Array, selected: Arr
             for beam in beams[g]:
                 total += load(powers, beam, j)
             store(total, captured, j)
-        _strongest(selected[g], ranked, captured, users)
+        _strongest(selected[g], room, captured, users)
 
 
 @allocating
@@ -91,14 +89,23 @@ def _directions(powers: Array, users: int) -> Array:
 
 
 @helper
-def _strongest(chosen: Array, ranked: Array, values: Array, count: int) -> None:
-    """Fill `chosen` with the indices of the largest values, earlier ones first among equals."""
-    size = len(chosen)
+def _strongest(chosen: Array, room: Array, values: Array, count: int) -> None:
+    """Fill `chosen` with the indices of the largest values, earlier ones first among equals.
+
+    Each value's rank is counted. That is more arithmetic than a sort, but has no branch to
+    mispredict. `room` has three rows at least as long as `values`.
+    """
+    ranks, ties, order = room[0], room[1], room[2]
+    for j in range(0, count, LANES):
+        own, above = load(values, j), real(0)
+        for i in range(count):
+            above += choose(spread(values, i) - own, 1, 0)
+        store(above, ranks, j)
+        store(0, ties, j)
+        store(0, order, j)
     for i in range(count):
-        value, place = values[i], min(i, size - 1)
-        if i >= size and not value > ranked[place]:
-            continue
-        while place > 0 and ranked[place - 1] < value:
-            ranked[place], chosen[place] = ranked[place - 1], chosen[place - 1]
-            place -= 1
-        ranked[place], chosen[place] = value, i
+        rank = np.uintp(np.int32(ranks[i]))
+        order[min(rank + np.uintp(np.int32(ties[rank])), np.uintp(count - 1))] = i
+        ties[rank] += np.float32(1)
+    for place in range(len(chosen)):
+        chosen[place] = np.int32(order[place])

@@ -20,6 +20,7 @@ from numba.extending import (
 )
 
 LANES = 16
+PAIR = 2 * LANES  # the floats of a complex vector
 FLOATS = ir.VectorType(ir.FloatType(), LANES)
 INTEGERS = ir.VectorType(ir.IntType(32), LANES)
 _FUSE = ("contract", "nsz")
@@ -147,10 +148,9 @@ def _multiply(builder: Any, a: Parts, b: Parts) -> Parts:
 
 @_operator(operator.truediv)
 def _divide(builder: Any, a: Parts, b: Parts) -> Parts:
-    """By a real, positive vector: the flags allow a refined reciprocal in place of a division."""
     if b.im is not None:
         raise TypeError("cannot divide by a complex vector")
-    return Parts(*(part and builder.fdiv(part, b.re, flags=("fast",)) for part in a))
+    return Parts(*(part and builder.fdiv(part, b.re, flags=_FUSE) for part in a))
 
 
 @intrinsic
@@ -177,6 +177,11 @@ def choose(typing: Any, test: Any, positive: Any, otherwise: Any) -> Any:
 @_unary(None)
 def conj(builder: Any, a: Parts) -> Parts:
     return Parts(a.re, a.im and builder.fneg(a.im))
+
+
+@_unary(COMPLEX)
+def times_minus_j(builder: Any, a: Parts) -> Parts:
+    return Parts(a.im, builder.fneg(a.re))
 
 
 @_unary(None)

@@ -18,15 +18,16 @@ from torch import Tensor
 
 from unfolded_bp.kernels.activation import Levels
 from unfolded_bp.kernels.linalg import padded
-from unfolded_bp.kernels.memory import Array, load, store, unzip, zeros
+from unfolded_bp.kernels.memory import Array, borrowed, load, store, unzip, zeros
 from unfolded_bp.kernels.problem import STAGE_SIGNATURE, Problem
 from unfolded_bp.kernels.runtime import c_function, helper, in_threads, kernel
 from unfolded_bp.kernels.selection import plan_from_channel
-from unfolded_bp.kernels.simd import LANES, lane, power, real
+from unfolded_bp.kernels.simd import LANES, PAIR, imag, join, lane, power, real
 from unfolded_bp.kernels.transform import Schedule, schedule, transform
 
 StageKernel = Callable[[Problem, Array], int]
 _DONE, _NOT_FINITE, _FAILED = range(3)
+_MOST_PREFETCHED = 2**15  # floats; more would push this channel out of the cache
 _LEAST_ENERGY = float(np.finfo(np.float32).tiny)
 
 
@@ -74,7 +75,7 @@ def run_stack(
 
     received, channels = (_array(each).view(np.float32) for each in (r, h))
     noise, beams, selected = _array(n0), _array(plan[0]), _array(plan[1])
-    q, p = np.empty((2, drops, vectors, 2, users), np.float32)
+    q, p = np.empty((2, drops, vectors, 2, users + -users % LANES), np.float32)
     statuses = in_threads(
         lambda d: _detect(
             program, received[d], channels[d], noise[d], beams[d], selected[d], q[d], p[d]
@@ -84,7 +85,9 @@ def run_stack(
     )
     if _FAILED in statuses:
         raise RuntimeError("a fused stage ran out of memory, or its SVD did not converge")
-    return None if _NOT_FINITE in statuses else (torch.from_numpy(q), torch.from_numpy(p))
+    if _NOT_FINITE in statuses:
+        return None
+    return torch.from_numpy(q[..., :users]), torch.from_numpy(p[..., :users])
 
 
 @cache
@@ -122,15 +125,16 @@ def _detect(
     vectors, antennas, users = r.shape[1], h.shape[1], h.shape[2] // 2
     xi, spare = zeros(padded(antennas), 2, users), zeros(padded(antennas), 2, users)
     received, q, p = zeros(vectors, 2, antennas), zeros(vectors, 2, users), zeros(vectors, 2, users)
+    flat = h.reshape(len(h), antennas * 2 * users)
     for d in range(len(h)):
-        energy = _to_planes(xi, h[d]) / users
+        energy = _energy(flat[d]) / users
         if not math.isfinite(energy):
             return _NOT_FINITE
         energy = energy if energy > _LEAST_ENERGY else 1.0
-        _to_planes(received, r[d])
-        _rescale(xi, 1 / math.sqrt(energy))
-        _rescale(received, 1 / math.sqrt(energy))
-        transform(xi, spare, program.steps)
+        _to_planes(xi, h[d], 1 / math.sqrt(energy))
+        _to_planes(received, r[d], 1 / math.sqrt(energy))
+        upcoming = flat[min(d + 1, len(h) - 1)]
+        transform(xi, spare, program.steps, upcoming[:_MOST_PREFETCHED])
         noise = max(n0[d] / energy, program.noise_floor)
         for t in range(vectors):
             for j in range(0, users, LANES):
@@ -140,12 +144,12 @@ def _detect(
         for stage in range(len(program.addresses)):
             first, last = layers_before == 0, stage == len(program.addresses) - 1
             problem = Problem(
-                xi,
-                received,
-                q,
-                p,
-                beams[d],
-                selected[d],
+                borrowed(xi),
+                borrowed(received),
+                borrowed(q),
+                borrowed(p),
+                borrowed(beams[d]),
+                borrowed(selected[d]),
                 noise,
                 antennas,
                 users,
@@ -153,38 +157,39 @@ def _detect(
                 first,
                 last,
             )
-            table = program.tables[stage, : program.layers[stage]]
+            table = borrowed(program.tables[stage, : program.layers[stage]])
             if _call_stage(program.addresses[stage], problem, table) != 1:
                 return _FAILED
             layers_before += len(table)
         for t in range(vectors):
-            for plane in range(2):
-                for m in range(users):
-                    q_out[d, t, plane, m], p_out[d, t, plane, m] = q[t, plane, m], p[t, plane, m]
+            for j in range(0, users, LANES):
+                store(load(q, t, j), q_out, d, t, j)
+                store(load(p, t, j), p_out, d, t, j)
     return _DONE
 
 
 @helper
-def _to_planes(planes: Array, pairs: Array) -> float:
-    """Copy rows of (real, imaginary) pairs into planes. Return their energy."""
-    columns = pairs.shape[1] // 2
-    whole, energy = columns & -LANES, real(0)
-    for row in range(len(pairs)):
-        for j in range(0, whole, LANES):
-            store(unzip(load(pairs, row, 2 * j), load(pairs, row, 2 * j + LANES)), planes, row, j)
-        for j in range(whole, columns):
-            planes[row, 0, j], planes[row, 1, j] = pairs[row, 2 * j], pairs[row, 2 * j + 1]
-    for row in range(len(pairs)):
-        for j in range(0, columns, LANES):
-            energy += power(load(planes, row, j))
+def _energy(flat: Array) -> float:
+    whole, sums = len(flat) & -PAIR, join(0, 0)
+    for at in range(0, whole, PAIR):
+        sums += join(power(load(flat, at)), power(load(flat, at + LANES)))
     total = 0.0
     for k in range(LANES):
-        total += lane(energy, k)
+        total += lane(real(sums) + imag(sums), k)
+    for at in range(whole, len(flat)):
+        total += flat[at] * flat[at]
     return total
 
 
 @helper
-def _rescale(planes: Array, scale: float) -> None:
-    for row in range(len(planes)):
-        for j in range(0, planes.shape[-1], LANES):
-            store(load(planes, row, j) * scale, planes, row, j)
+def _to_planes(planes: Array, pairs: Array, scale: float) -> None:
+    """Copy rows of (real, imaginary) pairs into planes, scaled."""
+    columns = pairs.shape[1] // 2
+    whole, factor = columns & -LANES, np.float32(scale)
+    for row in range(len(pairs)):
+        for j in range(0, whole, LANES):
+            values = unzip(load(pairs, row, 2 * j), load(pairs, row, 2 * j + LANES))
+            store(values * factor, planes, row, j)
+        for j in range(whole, columns):
+            planes[row, 0, j] = pairs[row, 2 * j] * factor
+            planes[row, 1, j] = pairs[row, 2 * j + 1] * factor

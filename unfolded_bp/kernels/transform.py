@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from unfolded_bp.kernels.linalg import TILE, tile
-from unfolded_bp.kernels.memory import Array, load, store
-from unfolded_bp.kernels.runtime import helper
-from unfolded_bp.kernels.simd import LANES
+from unfolded_bp.kernels.memory import Array, load, prefetch, spread, store
+from unfolded_bp.kernels.runtime import helper, inlined
+from unfolded_bp.kernels.simd import LANES, Vector, conj, times_minus_j
 
 _LARGEST_RADIX = 10
+_ROOT_HALF = math.sqrt(0.5)
 
 
 class Schedule(NamedTuple):
@@ -55,20 +56,63 @@ def _radices(size: int) -> list[int]:
 
 
 @helper
-def transform(signal: Array, spare: Array, steps: Schedule) -> None:
-    """Transform `signal`, `[N, 2, M]`, in place. `spare` has the same shape."""
+def transform(signal: Array, spare: Array, steps: Schedule, upcoming: Array) -> None:
+    """Transform `signal`, `[N, 2, M]`, in place. `spare` has the same shape.
+
+    The flat array `upcoming` is fetched from memory meanwhile, a little with each step.
+    """
     source, target = signal, spare
+    fetched, share = 0, len(upcoming) // max(1, len(steps.rows))
     for index in range(len(steps.passes)):
-        radix, spacing = steps.passes[index, 2], steps.passes[index, 3]
-        for step in range(steps.passes[index, 0], steps.passes[index, 1]):
+        first, stop, radix = steps.passes[index, 0], steps.passes[index, 1], steps.passes[index, 2]
+        spacing = steps.passes[index, 3]
+        for step in range(first, stop):
+            while fetched < (step + 1) * share:
+                prefetch(upcoming, fetched)
+                fetched += LANES
             rows, weights = steps.rows[step], steps.weights[step]
-            inputs = source[rows[0] :: spacing]
-            for j in range(0, signal.shape[-1], LANES):
-                outputs = tile(weights, 0, inputs, j, 0, radix)
-                for u in range(TILE):
-                    store(outputs[u], target, rows[1 + u], j)
+            if radix != 8:
+                inputs = source[rows[0] :: spacing]
+                for j in range(0, signal.shape[-1], LANES):
+                    outputs = tile(weights, 0, inputs, j, 0, radix)
+                    for u in range(TILE):
+                        store(outputs[u], target, rows[1 + u], j)
+            elif (step - first) % 2 == 0:
+                _butterfly(target, rows[1], rows[2] - rows[1], source, rows[0], spacing, weights)
         source, target = target, source
     if len(steps.passes) % 2:
         for n in range(len(signal)):
             for j in range(0, signal.shape[-1], LANES):
                 store(load(spare, n, j), signal, n, j)
+
+
+@inlined
+def _butterfly(
+    target: Array, to: int, stride: int, source: Array, row: int, spacing: int, weights: Array
+) -> None:
+    """Two steps of radix 8 in a third of the operations. `weights[:, :, 0]` are the twiddles."""
+    for j in range(0, source.shape[-1], LANES):
+        even = _dft4(source, row, spacing, j, weights, 0)
+        odd = _dft4(source, row, spacing, j, weights, 1)
+        turned = (
+            odd[0],
+            (odd[1] + times_minus_j(odd[1])) * _ROOT_HALF,
+            times_minus_j(odd[2]),
+            (times_minus_j(odd[3]) - odd[3]) * _ROOT_HALF,
+        )
+        for v in range(4):
+            store(even[v] + turned[v], target, to + v * stride, j)
+            store(even[v] - turned[v], target, to + (v + 4) * stride, j)
+
+
+@inlined
+def _dft4(
+    source: Array, row: int, spacing: int, j: int, weights: Array, u: int
+) -> tuple[Vector, ...]:
+    """The 4-point DFT of a butterfly's inputs u, u + 2, u + 4 and u + 6."""
+    a = conj(spread(weights, u, 0)) * load(source, row + u * spacing, j)
+    b = conj(spread(weights, u + 2, 0)) * load(source, row + (u + 2) * spacing, j)
+    c = conj(spread(weights, u + 4, 0)) * load(source, row + (u + 4) * spacing, j)
+    d = conj(spread(weights, u + 6, 0)) * load(source, row + (u + 6) * spacing, j)
+    turned = times_minus_j(b - d)
+    return (a + c) + (b + d), (a - c) + turned, (a + c) - (b + d), (a - c) - turned

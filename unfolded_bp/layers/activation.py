@@ -23,12 +23,16 @@ class Activation(nn.Module):
         self.gain = Scalar(1.0)
         self.shape = Scalar(0.0, low=-1.0, high=0.5)
 
+    @property
+    def is_shaped(self) -> bool:
+        return self.shape.learned or float(self.shape) != 0
+
     def forward(
-        self, q: Float[Tensor, "*shape"], p: Float[Tensor, "..."], sigma: Tensor | float = 1.0
+        self, q: Float[Tensor, "*shape"], p: Float[Tensor, "..."], scale: Tensor | float = 1.0
     ) -> Float[Tensor, "*shape"]:
-        """The replicas. `sigma` multiplies the gain."""
-        mean = self.constellation.mean(q, p, self.gain().to(q.dtype) * sigma)
-        if not self.shape.learned and float(self.shape) == 0:
+        """The replicas. `scale` multiplies the gain."""
+        mean = self.constellation.mean(q, p, self.gain().to(q.dtype) * scale)
+        if not self.is_shaped:
             return mean
         shape = self.shape().to(q.dtype)
         return mean * torch.addcmul(1 + shape, mean.square(), -shape / self.constellation.peak**2)

@@ -6,8 +6,9 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
+from unfolded_bp.layers.damping import damp
 from unfolded_bp.layers.observation import Observation
-from unfolded_bp.layers.scalar import PerLayer, Scalar, damp, per_layer
+from unfolded_bp.layers.scalar import PerLayer, Scalar, per_layer
 from unfolded_bp.layers.stage import Belief, Stage
 from unfolded_bp.modulation import Constellation
 from unfolded_bp.planes import real_form, to_planes
@@ -51,7 +52,7 @@ class EpLayer(nn.Module):
         return Belief(q.unflatten(-1, shape) / 2, p.unflatten(-1, shape) / 2, (precision, shift))
 
     def _update_sites(self, belief: Belief) -> tuple[Tensor, Tensor]:
-        old_precision, old_shift = belief.memory
+        old_precision, old_shift = torch.broadcast_tensors(*belief.memory)
         mean, variance = self.constellation.moments(belief.q, belief.p)
         variance = variance.clamp_min(LEAST_VARIANCE)
         precision = (1 / variance - 2 * belief.p).flatten(-2)

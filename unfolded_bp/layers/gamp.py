@@ -17,8 +17,9 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
+from unfolded_bp.layers.damping import damp
 from unfolded_bp.layers.observation import TINY, Observation
-from unfolded_bp.layers.scalar import PerLayer, Scalar, damp, per_layer
+from unfolded_bp.layers.scalar import PerLayer, Scalar, per_layer
 from unfolded_bp.layers.stage import Belief, Stage
 from unfolded_bp.modulation import Constellation
 from unfolded_bp.planes import multiply, power, real_form, to_planes

@@ -5,7 +5,7 @@ Messages live on the edges between beams and users. They are held set by set, as
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from jaxtyping import Float
@@ -13,11 +13,15 @@ from torch import Tensor, nn
 
 from unfolded_bp.errors import UsageError, one_of, whole
 from unfolded_bp.layers.activation import Activation
+from unfolded_bp.layers.damping import damp
 from unfolded_bp.layers.observation import TINY, Observation
-from unfolded_bp.layers.scalar import PerLayer, Scalar, damp, per_layer
+from unfolded_bp.layers.qpsk_visit import QpskVisit
+from unfolded_bp.layers.scalar import PerLayer, Scalar, per_layer
 from unfolded_bp.layers.stage import Belief, Stage
 from unfolded_bp.modulation import Constellation
 from unfolded_bp.planes import power, real_form
+
+Visited = tuple[Tensor, Tensor, Tensor]  # a set's beta, its sum (26), and its residuals
 
 
 class BeamSet(NamedTuple):
@@ -26,8 +30,8 @@ class BeamSet(NamedTuple):
     r: Float[Tensor, "D n T 2"]
     xi: Float[Tensor, "D n 2 2*M"]  # each beam's row, in real form
     power: Float[Tensor, "D n 1 2*M"]  # |xi|^2, once for each plane
-    scale: Float[Tensor, "D n 1 2*M"]  # from the belief l of (27) to q, before sigma
-    precision: Float[Tensor, "D n 1 2*M"]  # the p that goes with that q
+    others: Float[Tensor, "D n 1 2*M"]  # |xi|^2 summed over the other beams: (30) without w
+    scale: Float[Tensor, "D n 1 2*M"]  # turns (l, others) into evidence (q, p), before sigma
 
     def match(
         self, x: Float[Tensor, "D #n T M2"]
@@ -91,20 +95,39 @@ class MfGabpLayer(nn.Module):
         self.add_module("f2" if sigma is None else "f3", Activation(constellation))
 
     @property
-    def activation(self) -> nn.Module:
+    def activation(self) -> Any:
         return self.get_submodule("f2" if self.sigma is None else "f3")
 
     def forward(self, belief: Belief, graph: Graph) -> Belief:
         beta, sums, residuals = (list(part) for part in belief.memory)
         sigma = 1.0 if self.sigma is None else self.sigma()
+        visit = self._visit_qpsk if self._is_plain_qpsk(graph) else self._visit
         for j in self.visits:
-            beams = graph.sets[j]
-            extrinsic = _total(sums) - beta[j]  # (26), (27)
-            x = self.activation(extrinsic * beams.scale, beams.precision, sigma)
-            fresh, residuals[j] = beams.match(x)
-            beta[j] = damp(fresh, beta[j], self.damping)
-            sums[j] = beta[j].sum(1, keepdim=True)
+            beta[j], sums[j], residuals[j] = visit(_total(sums), beta[j], graph.sets[j], sigma)
         return graph.belief(_total(sums), Messages(beta, sums, residuals))
+
+    def _visit(self, gamma: Tensor, beta: Tensor, beams: BeamSet, sigma: Tensor | float) -> Visited:
+        x = self.activation(gamma - beta, beams.others, sigma * beams.scale)  # (27), (29)
+        fresh, residual = beams.match(x)
+        beta = damp(fresh, beta, self.damping)
+        return beta, beta.sum(1, keepdim=True), residual
+
+    def _visit_qpsk(
+        self, gamma: Tensor, beta: Tensor, beams: BeamSet, sigma: Tensor | float
+    ) -> Visited:
+        gain, damping = self.activation.gain() * sigma, self.damping()
+        visited: Visited = QpskVisit.apply(gamma, beta, gain.to(beta), damping.to(beta), *beams)
+        return visited
+
+    def _is_plain_qpsk(self, graph: Graph) -> bool:
+        """Whether the activation is a bare tanh, and no gradient is wanted for y, h or n0."""
+        activation = self.activation
+        return (
+            type(activation) is Activation
+            and activation.constellation.bits_per_symbol == 2
+            and not (activation.is_shaped or activation._forward_hooks)
+            and not any(part.requires_grad for part in graph.sets[0])
+        )
 
 
 class MfGabp(Stage):
@@ -159,7 +182,7 @@ class MfGabp(Stage):
         n0 = observation.n0.unsqueeze(1)
         edge_power = power(xi).repeat(1, 1, 1, 2)
         energy = edge_power.sum(1, keepdim=True)
-        others = torch.maximum(energy - edge_power, 1e-6 * energy) + TINY  # (30), without w
+        others = torch.maximum(energy - edge_power, 1e-6 * energy) + TINY
         if self.scaled:
             scale = 1 / (2 * self.constellation.half_spacing**2 * others)
         else:
@@ -168,8 +191,8 @@ class MfGabp(Stage):
             torch.view_as_real(r.mT.resolve_conj()),
             real_form(xi),
             edge_power,
+            others,
             scale,
-            scale * others,
         )
         sets = [
             BeamSet(*(part[:, j :: self.sets].contiguous() for part in whole_graph))

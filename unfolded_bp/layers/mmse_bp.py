@@ -8,9 +8,10 @@ from torch import Tensor, nn
 
 from unfolded_bp.errors import one_of
 from unfolded_bp.layers.activation import Activation
+from unfolded_bp.layers.damping import damp
 from unfolded_bp.layers.groups import SCOPES, split_into_groups
 from unfolded_bp.layers.observation import TINY, Observation
-from unfolded_bp.layers.scalar import PerLayer, Scalar, damp, per_layer
+from unfolded_bp.layers.scalar import PerLayer, Scalar, per_layer
 from unfolded_bp.layers.stage import Belief, Stage
 from unfolded_bp.modulation import Constellation
 from unfolded_bp.planes import multiply, power, real_form, to_planes

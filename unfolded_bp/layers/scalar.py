@@ -76,10 +76,3 @@ def per_layer(
     if len(values) != layers:
         raise UsageError(f"{name} has {len(values)} values for {layers} layers")
     return [Scalar(number(name, each, low, high), low, high) for each in values]
-
-
-def damp(new: Tensor, old: Tensor, damping: Scalar | None) -> Tensor:
-    """Mix `new` with `old`, which has the weight `damping`."""
-    if damping is None:
-        return new
-    return torch.lerp(new, old, damping().to(new.dtype))

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from torch.utils.tensorboard import SummaryWriter
 
@@ -11,10 +10,7 @@ from unfolded_bp.detectors.description import learnable
 from unfolded_bp.detectors.detector import Detector
 from unfolded_bp.report import layer_figures
 from unfolded_bp.simulation.convergence import Convergence
-
-if TYPE_CHECKING:  # importing Lightning takes seconds, which an evaluation must not pay
-    from unfolded_bp.training.module import Record
-    from unfolded_bp.training.validation import Validation
+from unfolded_bp.training.validation import Validation, score
 
 
 def log_convergence(out: Path, measured: Mapping[str, Convergence], snr_db: float) -> None:
@@ -48,12 +44,12 @@ class TrainingBoard:
         ]
 
     def log(
-        self, writer: SummaryWriter, step: int, validation: "Validation", record: "Record"
+        self, writer: SummaryWriter, step: int, validation: Validation, start: Validation
     ) -> None:
         with SummaryWriter(self.out / "start") as start_writer:
-            for target, counts in ((writer, validation), (start_writer, record.start)):
-                target.add_scalar("validation/score", counts.score, step)
-                for label, errors, bits in zip(*counts, strict=True):
+            for target, counts in ((writer, validation), (start_writer, start)):
+                target.add_scalar("validation/score", score(counts), step)
+                for label, errors, bits, _ in counts:
                     if errors:
                         target.add_scalar(f"validation/ber_{label}", errors / bits, step)
         values = self.detector.layer_values()

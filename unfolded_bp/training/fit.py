@@ -75,8 +75,10 @@ def fit(trainer: lightning.Trainer, learner: Learner) -> None:
     detector, record = learner.detector, learner.record
     weights.assign(detector, record.best_values)
     if trainer.is_global_zero:
-        if detector.calibration is not None:
-            calibrate(detector, learner.scenarios, learner.recipe.validation_vectors, learner.seed)
+        if (calibration := detector.calibration) is not None:
+            detector.calibration = None
+            calibrate(calibration, learner.validation_llrs())
+            detector.calibration = calibration
         weights.save(learner.out / weights.FILE_NAME, detector, record.summary())
 
 

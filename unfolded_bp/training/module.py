@@ -1,7 +1,7 @@
 """The Lightning module: one step, and the record of the best validated weights."""
 
-from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,7 @@ from unfolded_bp.detectors.detector import Detector
 from unfolded_bp.simulation.link import Batch, Stream
 from unfolded_bp.training.loss import layered_loss
 from unfolded_bp.training.recipe import Recipe, Scenario
-from unfolded_bp.training.validation import Validation, validate
+from unfolded_bp.training.validation import Cell, Validation, score, validation_llrs
 
 CHECKPOINT_VERSION = 1
 
@@ -33,8 +33,8 @@ class Record:
         return {
             "best_step": self.best_step,
             "skipped_steps": self.skipped_steps,
-            "start": self.start._asdict(),
-            "best": self.best._asdict(),
+            "start": [cell._asdict() for cell in self.start],
+            "best": [cell._asdict() for cell in self.best],
         }
 
 
@@ -112,28 +112,29 @@ class Learner(lightning.LightningModule):
 
     def on_train_epoch_end(self) -> None:
         validation, record = self._validate(), self.record
-        improved = validation.score < record.best.score
+        improved = score(validation) < score(record.best)
         if improved:
             record.best, record.best_step = validation, self.global_step
             record.best_values = weights.values_of(self.detector)
         self._publish(validation, improved)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        record = self.record
-        plain = {**asdict(record), "start": list(record.start), "best": list(record.best)}
-        checkpoint["unfolded_bp"] = {"format_version": CHECKPOINT_VERSION, "record": plain}
+        record = {**self.record.summary(), "best_values": self.record.best_values}
+        checkpoint["unfolded_bp"] = {"format_version": CHECKPOINT_VERSION, "record": record}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         stored = checkpoint["unfolded_bp"]["record"]
-        validations = {name: Validation(*stored[name]) for name in ("start", "best")}
-        self._record = Record(**{**stored, **validations})
+        cells = {name: [Cell(**cell) for cell in stored[name]] for name in ("start", "best")}
+        self._record = Record(**{**stored, **cells})
 
-    def _validate(self) -> Validation:
+    def validation_llrs(self) -> Iterator[tuple[Cell, Tensor, Tensor]]:
         self.detector.eval()
         vectors = self.recipe.validation_vectors
-        validation = validate(self.detector, self.scenarios, vectors, self.seed, self.device)
+        yield from validation_llrs(self.detector, self.scenarios, vectors, self.seed, self.device)
         self.detector.train()
-        return validation
+
+    def _validate(self) -> Validation:
+        return [cell for cell, _, _ in self.validation_llrs()]
 
     def _publish(self, validation: Validation, improved: bool) -> None:
         if self.trainer.is_global_zero:

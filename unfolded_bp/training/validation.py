@@ -1,9 +1,11 @@
 """Judging weights on the fixed validation stream."""
 
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
 from unfolded_bp.detectors.detector import Detector
 from unfolded_bp.training.recipe import Scenario
@@ -12,40 +14,40 @@ from unfolded_bp.training.recipe import Scenario
 _PRIOR_ERRORS = 20
 
 
-class Validation(NamedTuple):
-    """Bit errors and bits, for each scenario at each of its validation SNRs."""
+class Cell(NamedTuple):
+    """The count of one scenario at one SNR."""
 
-    labels: list[str]
-    errors: list[int]
-    bits: list[int]
-
-    @property
-    def score(self) -> float:
-        """The geometric mean of the error rates. Lower is better."""
-        logs = [
-            math.log((errors + _PRIOR_ERRORS) / bits)
-            for errors, bits in zip(self.errors, self.bits, strict=True)
-        ]
-        return math.exp(sum(logs) / len(logs))
+    label: str
+    errors: int
+    bits: int
+    weight: int
 
 
-@torch.no_grad()
-def validate(
+Validation = list[Cell]
+
+
+def score(validation: Validation) -> float:
+    """The geometric mean of the error rates, by the scenarios' weights. Lower is better."""
+    logs = sum(c.weight * math.log((c.errors + _PRIOR_ERRORS) / c.bits) for c in validation)
+    return math.exp(logs / sum(cell.weight for cell in validation))
+
+
+def validation_llrs(
     detector: Detector, scenarios: list[Scenario], vectors: int, seed: int, device: Any
-) -> Validation:
-    """Scenarios share `vectors` at each SNR by their weights."""
-    result = Validation([], [], [])
+) -> Iterator[tuple[Cell, Tensor, Tensor]]:
+    """Each cell with its LLRs and bits. Scenarios share `vectors` at each SNR by their weights."""
     total_weight = sum(scenario.weight for scenario in scenarios)
     for place, scenario in enumerate(scenarios, start=1):
         share = math.ceil(vectors * scenario.weight / total_weight)
+        prefix = f"scenario_{place}_" if len(scenarios) > 1 else ""
         for snr_db in scenario.validation_snrs:
-            errors = bits = 0
-            for batch in scenario.validation_batches(snr_db, share, seed, device):
-                llr = detector(*batch.arguments(detector))
-                errors += int((((llr > 0) != batch.bits) | llr.isnan()).sum())
-                bits += batch.bits.numel()
-            prefix = f"scenario_{place}_" if len(scenarios) > 1 else ""
-            result.labels.append(f"{prefix}at_{snr_db:.3g}_dB")
-            result.errors.append(errors)
-            result.bits.append(bits)
-    return result
+            with torch.no_grad():
+                batches = scenario.validation_batches(snr_db, share, seed, device)
+                pairs = [(detector(*batch.arguments(detector)), batch.bits) for batch in batches]
+            llr, bits = (torch.cat(part) for part in zip(*pairs, strict=True))
+            errors = int((((llr > 0) != bits) | llr.isnan()).sum())
+            yield (
+                Cell(f"{prefix}at_{snr_db:.3g}_dB", errors, bits.numel(), scenario.weight),
+                llr,
+                bits,
+            )

@@ -1,0 +1,16 @@
+# @package _global_
+# train.py: the shipped layered_learned.
+defaults:
+  - override /detector: layered_learned
+
+system:
+  vectors_per_channel: 2
+mix:
+  - { weight: 6, snr_db: [-6, -1] }
+  - { snr_db: [-10, -6] }
+  - { weight: 2, snr_db: [-1, 20] }
+training:
+  steps: 1800
+  channels_per_step: 64
+  validations: 6
+  validation_vectors: 40000
