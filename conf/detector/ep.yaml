@@ -5,3 +5,7 @@ stages:
     family: Ep
     layers: 16
     damping: 0.8
+# EP's cavities are overconfident. Fitted on validation samples; no decision changes.
+calibration:
+  gain: 0.94
+  knee: 3.9

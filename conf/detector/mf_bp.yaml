@@ -9,3 +9,6 @@ stages:
     activation: f3
     node_selection: sweep
     sets: 4
+# Without a stage in front, its LLRs are overconfident. No decision changes.
+calibration:
+  gain: 0.8

@@ -16,8 +16,9 @@ mix:
   - { snr_db: [-3, 14], channel: { spread_deg: 10 } }
   - { snr_db: [-10, -5], channel: { kind: rayleigh } }
 training:
-  steps: 2400
+  steps: 1500
   channels_per_step: 48
+  learning_rate: 0.02
   earlier_layers: 3
-  validations: 6
+  validations: 5
   validation_vectors: 60000

@@ -12,8 +12,9 @@ mix:
   - { weight: 2, snr_db: [-8, -1] }
   - { snr_db: [5, 16] }
 training:
-  steps: 1500
+  steps: 1200
   channels_per_step: 48
+  learning_rate: 0.02
   earlier_layers: 3
   validations: 6
   validation_vectors: 20000

@@ -11,9 +11,9 @@ mix:
   - { snr_db: [-10, -6] }
   - { snr_db: [-1, 8] }
 training:
-  steps: 2400
+  steps: 1500
   channels_per_step: 48
   learning_rate: 0.01
   earlier_layers: 3
-  validations: 6
+  validations: 5
   validation_vectors: 30000

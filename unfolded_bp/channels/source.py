@@ -43,11 +43,13 @@ class ChannelSource(ABC):
         label: for a figure's title.
         notes: what the user should be told about how the channels were read.
         distinct: the number of independent samples, if finite. Drop i is then sample i mod that.
+        most_drops: in one batch of a simulation; fewer for a slow source.
     """
 
     label: str = "own channel"
     notes: tuple[str, ...] = ()
     distinct: int | None = None
+    most_drops: int = 500
 
     def __init__(self, antennas: int, users: int) -> None:
         self.antennas, self.users = whole("antennas", antennas), whole("users", users)

@@ -46,7 +46,12 @@ def _run(command: str, config: DictConfig) -> None:
     out = job.runtime.output_dir if job.mode == RunMode.MULTIRUN else settings["out"]
     warnings.formatwarning = _format_warning
     module = importlib.import_module(f"unfolded_bp.cli.{command}")
-    module.run(settings, Path(str(out)).expanduser())
+    try:
+        module.run(settings, Path(str(out)).expanduser())
+    except (UsageError, OSError) as error:
+        if job.mode == RunMode.MULTIRUN:
+            raise  # Hydra adds which of the jobs it was
+        sys.exit(f"error: {_explain(error, command)}")
 
 
 def _launch(command: str, job: Any) -> None:

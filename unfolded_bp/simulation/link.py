@@ -20,7 +20,7 @@ from unfolded_bp.planes import power
 from unfolded_bp.simulation.coding import Ldpc
 
 MOST_EDGES = 2**26  # antennas x users x vectors, for one channel
-_BATCH_EDGES, _BATCH_DROPS = 2**21, 500
+_BATCH_EDGES = 2**21
 
 
 class Stream(IntEnum):
@@ -95,7 +95,7 @@ class Link:
         """Drops in a batch. It bounds memory, and depends on no machine, as the samples must not."""
         with_covariances = self.beams.kind == "eigen" or self.estimator.method == "mmse"
         cost = self.edges + with_covariances * self.source.users * self.source.antennas**2 // 4
-        return max(1, min(_BATCH_DROPS, _BATCH_EDGES // cost))
+        return max(1, min(self.source.most_drops, _BATCH_EDGES // cost))
 
     def draw(
         self,

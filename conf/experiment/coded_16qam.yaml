@@ -1,0 +1,16 @@
+# @package _global_
+# evaluate.py: rate-1/2 LDPC with 16-QAM at 64 x 32.
+defaults:
+  - override /detector: layered_plus
+
+compare: [ep, mmse]
+system:
+  users: 32
+  modulation: 16qam
+code:
+  rate: 0.5
+sweep:
+  start: -6
+  rate: 1.0e-2
+stop:
+  min_drops: 300

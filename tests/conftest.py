@@ -1,0 +1,99 @@
+import csv
+import os
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+from typing import NamedTuple
+
+import pytest
+import torch
+
+from unfolded_bp.cli import launch
+
+ROOT = Path(__file__).resolve().parent.parent
+
+if "PYTEST_XDIST_WORKER" in os.environ:  # the workers, and what they start, share the cores
+    torch.set_num_threads(1)
+    os.environ["OMP_NUM_THREADS"] = "1"
+
+
+class Outcome(NamedTuple):
+    error: str | None  # the message with which the command exited
+    printed: str
+    out: Path
+
+    def rows(self):
+        with (self.out / "results.csv").open() as stream:
+            return list(csv.DictReader(stream))
+
+    def counts(self):
+        return [(r["detector"], r["snr_db"], r["bits"], r["bit_errors"]) for r in self.rows()]
+
+
+def with_defaults(arguments, defaults):
+    """`arguments`, and those of `defaults` whose keys they leave alone."""
+    keys = {argument.partition("=")[0] for argument in arguments}
+    return [*arguments, *(each for each in defaults if each.partition("=")[0] not in keys)]
+
+
+QUICK = {
+    "evaluate": ["snr_db=-6", "stop.max_bits=2e4", "convergence.vectors=0"],
+    "train": [
+        "training.steps=4",
+        "training.validations=1",
+        "training.channels_per_step=4",
+        "training.validation_vectors=64",
+    ],
+}
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    """Run a command in this process, in a temporary folder, at a reduced size."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
+    monkeypatch.setattr(warnings, "formatwarning", warnings.formatwarning)
+
+    def run(name, *arguments, out="out", fails=False, quick=True):
+        defaults = [f"out={out}", *(QUICK[name] if quick else [])]
+        monkeypatch.setattr(sys, "argv", [f"{name}.py", *with_defaults(arguments, defaults)])
+        error = None
+        try:
+            getattr(launch, name)()
+        except SystemExit as stop:
+            error = str(stop.code) if stop.code else None
+        assert (error is not None) == fails, error
+        captured = capsys.readouterr()
+        return Outcome(error, captured.out + captured.err, tmp_path / out)
+
+    return run
+
+
+@pytest.fixture
+def spawn(tmp_path):
+    """Start `python ARGUMENTS` in a temporary folder. Script names are those of the clone."""
+    started = []
+
+    def start(*arguments):
+        words = [str(ROOT / a) if a in ("train.py", "evaluate.py") else a for a in arguments]
+        process = subprocess.Popen(
+            [sys.executable, *words],
+            cwd=tmp_path,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+        )
+        started.append(process)
+        return process
+
+    yield start
+    for process in started:
+        process.kill()
+        process.communicate()
+
+
+def finish(process):
+    printed = process.communicate(timeout=400)[0]
+    assert process.returncode == 0, printed
+    return printed

@@ -1,0 +1,36 @@
+"""Detectors and samples that several test files use."""
+
+import torch
+
+import unfolded_bp as ubp
+from unfolded_bp.detectors.description import learnable
+from unfolded_bp.detectors.loading import preset_names
+
+DETECTORS = [name for name in preset_names() if name != "bound"]
+FUSED = [name for name in DETECTORS if name != "oampnet2"]
+
+
+def sample(antennas=16, users=10, bits=2, snr_db=4.0, drops=6, vectors=3, seed=0):
+    link = ubp.Link(ubp.OneRing(antennas, users, 30), ubp.Constellation(bits), vectors)
+    return link.draw(drops, snr_db, seed)
+
+
+def stack(*stages, bits=2, **more):
+    """A detector from (family, layers, options) triples."""
+    entries = {f"s{k}": {"family": f, "layers": n, **o} for k, (f, n, o) in enumerate(stages)}
+    return ubp.load_detector({"stages": entries, **more}, bits)
+
+
+def scramble(detector, seed=0):
+    """Move every scalar off its start, as training would, and make it trainable."""
+    generator = torch.Generator().manual_seed(seed)
+    for scalars in learnable(detector.stack).values():
+        for scalar in scalars:
+            scalar.learn()
+            scalar.offset.data = 0.3 * torch.randn((), generator=generator)
+    return detector
+
+
+def double(*arguments):
+    y, h, n0, *plan = arguments
+    return y.to(torch.complex128), h.to(torch.complex128), n0.double(), *plan

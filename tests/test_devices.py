@@ -1,0 +1,77 @@
+"""Nothing is made off the chosen device."""
+
+import pytest
+import torch
+from support import DETECTORS, sample
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+import unfolded_bp as ubp
+from unfolded_bp import beams
+from unfolded_bp.channels import one_ring
+from unfolded_bp.channels.estimation import Estimator
+from unfolded_bp.simulation.bound import Bound
+from unfolded_bp.training.loss import layered_loss
+
+needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+LINKS = [
+    ubp.Link(ubp.OneRing(16, 8), ubp.Constellation(4), 2, estimator=Estimator("mmse")),
+    ubp.Link(ubp.OneRing(16, 8), beams=beams.BeamRule(kind="eigen"), estimator=Estimator("ls")),
+    ubp.Link(ubp.Rayleigh(16, 8), beams=beams.BeamRule(shared=False), estimator=Estimator("mmse")),
+]
+
+
+class Devices(TorchDispatchMode):
+    """Collects the device of every tensor that an operator takes or makes."""
+
+    def __init__(self):
+        super().__init__()
+        self.seen = set()
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        leaves = tree_leaves((args, kwargs, result))
+        self.seen |= {each.device.type for each in leaves if isinstance(each, torch.Tensor)}
+        return result
+
+
+def generate_detect_and_learn(link, detector, device):
+    batch = link.draw(2, (0.0, 5.0), device=device)
+    Bound(link.constellation)(batch)
+    detector(batch.y, batch.h, 0.5)
+    loss = layered_loss(detector.trace(*batch.arguments(detector)), batch.bits, 2, 0.1)
+    if loss.requires_grad:
+        loss.backward()
+    return loss
+
+
+@pytest.mark.parametrize("name", DETECTORS)
+def test_no_tensor_lands_on_the_default_device(name, monkeypatch):
+    """With `meta` as the default, a tensor made without naming its device would show."""
+    for module in (beams, one_ring):
+        monkeypatch.setattr(module, "kernels_accept", lambda *_: False)  # as on a GPU
+    for link in LINKS:
+        detector = ubp.load_detector(name, link.constellation.bits_per_symbol, backend="torch")
+        with torch.device("meta"), Devices() as devices:
+            generate_detect_and_learn(link, detector, "cpu")
+            assert devices.seen == {"cpu"}
+            torch.zeros(1)
+            assert devices.seen == {"cpu", "meta"}
+
+
+@needs_gpu
+@pytest.mark.parametrize("name", DETECTORS)
+def test_cuda_agrees_with_the_cpu(name):
+    for link in LINKS:
+        detector = ubp.load_detector(name, link.constellation.bits_per_symbol).cuda()
+        assert generate_detect_and_learn(link, detector, "cuda").is_cuda
+    detector, batch = ubp.load_detector(name), sample(snr_db=-2.0)
+    expected = detector(batch.y, batch.h, batch.n0, batch.plan)
+    found = detector.cuda()(batch.y.cuda(), batch.h.cuda(), batch.n0.cuda(), batch.plan)
+    torch.testing.assert_close(found.cpu(), expected, rtol=2e-2, atol=2e-2)
+
+
+@needs_gpu
+def test_the_commands_run_on_cuda(command):
+    command("train", "device=cuda", out="run")
+    assert command("evaluate", "device=cuda", "weights=run").rows()

@@ -1,0 +1,105 @@
+"""The fused kernels against the PyTorch definitions."""
+
+import numpy as np
+import pytest
+import torch
+from support import double, sample, scramble, stack
+
+import unfolded_bp as ubp
+from unfolded_bp.beams import BeamRule
+from unfolded_bp.kernels import runtime
+
+STACKS = {
+    "groups": [("MmseBp", 3, {})],
+    "array": [("MmseBp", 3, {"scope": "array"})],
+    "lmmse": [("MmseBp", 1, {"scope": "array"})],
+    "layered": [("MmseBp", 3, {}), ("MfGabp", 4, {})],
+    "f2": [("MfGabp", 3, {"activation": "f2", "node_selection": "none"})],
+    "single": [("MfGabp", 5, {"node_selection": "single", "sets": 3})],
+    "plus": [("MmseBp", 1, {"scope": "array"}), ("Gamp", 5, {})],
+    "gamp_first": [("Gamp", 3, {}), ("MmseBp", 2, {})],
+    "spectral": [("SpectralBp", 3, {"damping": 0.2, "prior_variance": 0.5})],
+    "spectral_array": [("MfGabp", 2, {}), ("SpectralBp", 3, {"damping": 0.2, "scope": "array"})],
+    "ep": [("Ep", 5, {})],
+    "ep_first": [("Ep", 2, {}), ("Gamp", 2, {})],
+}
+# Whole vectors and ragged ones; DFTs of radix 8, of mixed radices and of a prime size.
+SIZES = [(64, 48), (20, 9), (17, 17), (80, 33), (3, 2)]
+
+
+@pytest.mark.parametrize("bits", [2, 4, 6])
+@pytest.mark.parametrize("name", STACKS)
+@torch.no_grad()
+def test_kernels_equal_the_layers_with_learned_values(name, bits):
+    for seed, size in enumerate(SIZES):
+        batch = sample(*size, bits, snr_db=2.0 * bits - 8, drops=3, vectors=2, seed=seed)
+        detector = scramble(stack(*STACKS[name], bits=bits), seed)
+        for plan in (batch.plan, None):
+            detector.backend = "torch"
+            expected = detector(*double(batch.y, batch.h, batch.n0), plan).float()
+            detector.backend = "fused"
+            found = detector(batch.y, batch.h, batch.n0, plan)
+            torch.testing.assert_close(found, expected, rtol=3e-3, atol=3e-3)
+
+
+@torch.no_grad()
+def test_the_number_of_threads_changes_no_bit():
+    before, results = torch.get_num_threads(), []
+    try:
+        for threads in (1, 3):
+            torch.set_num_threads(threads)
+            batch, detector = sample(64, 48, drops=70), ubp.load_detector("layered")
+            results.append(detector(*batch.arguments(detector)))
+    finally:
+        torch.set_num_threads(before)
+    assert torch.equal(*results)
+
+
+@pytest.mark.parametrize("size", SIZES)
+def test_fused_generation_equals_the_definition(size):
+    source = ubp.OneRing(*size)
+    fused, plain = (source.draw(range(4), torch.Generator(), fused) for fused in (True, False))
+    torch.testing.assert_close(fused.h, plain.h, rtol=0, atol=1e-4)
+    torch.testing.assert_close(fused.beam_powers, plain.beam_powers, rtol=0, atol=2e-4)
+
+
+@pytest.mark.parametrize("shared", [True, False])
+@pytest.mark.parametrize("size", SIZES)
+def test_fused_selection_equals_the_definition(size, shared):
+    powers = torch.rand(20, *size, generator=torch.Generator().manual_seed(1)) ** 4
+    powers[0] = 0  # nothing but ties
+    fused, plain = (BeamRule(shared=shared).from_powers(powers, fused) for fused in (True, False))
+    assert torch.equal(fused.beams, plain.beams)
+    assert torch.equal(fused.users, plain.users)
+
+
+def test_auto_takes_the_kernels_only_where_they_apply(monkeypatch):
+    from unfolded_bp.detectors import fused
+
+    calls, detect = [], fused.detect
+    monkeypatch.setattr(fused, "detect", lambda *a: calls.append(1) or detect(*a))
+    detector = ubp.load_detector({"preset": "layered", "learn": ["sigma"]})
+    arguments = sample().arguments(detector)
+    assert detector(*arguments).requires_grad
+    with torch.no_grad():
+        detector(*double(*arguments))
+        hook = detector.layers[9].register_forward_hook(lambda *_: None)
+        detector(*arguments)
+        hook.remove()
+        assert not calls
+        detector(*arguments)
+    assert calls
+
+
+def test_insisting_on_the_kernels_names_the_obstacle():
+    detector = ubp.load_detector("oampnet2", backend="fused")
+    with torch.no_grad(), pytest.raises(ubp.UsageError, match="OampNet2 has no kernel"):
+        detector(*sample().arguments(detector))
+
+
+def test_kernels_run_where_no_cache_can_be_written(tmp_path, monkeypatch):
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "file" / "cache"))
+    monkeypatch.setattr(runtime, "_cache_folder", runtime._cache_folder.__wrapped__)
+    assert runtime._cache_folder() is None
+    assert runtime.kernel(lambda x: x[1] + 1)(np.arange(3)) == 2

@@ -1,0 +1,73 @@
+"""LMMSE and EP against Sionna's, and the adapter in Sionna's links."""
+
+import pytest
+import torch
+from sionna.phy import channel, mapping, mimo, ofdm
+from support import double, sample
+
+import unfolded_bp as ubp
+from unfolded_bp.channels.source import complex_normal
+
+
+def sionna_call(batch):
+    eye = torch.eye(batch.y.shape[-1], dtype=torch.cfloat)
+    return batch.y[:, 0], batch.h[:, 0], batch.n0[..., None] * eye
+
+
+@pytest.mark.parametrize("backend", ["torch", "fused"])
+@pytest.mark.parametrize("bits", [2, 4, 6])
+def test_lmmse_llrs(bits, backend):
+    arguments = sionna_call(sample(32, 20, bits, snr_db=0.0, vectors=1))
+    found = ubp.SionnaDetector(ubp.load_detector("mmse", bits, backend=backend))(*arguments)
+    expected = mimo.LinearDetector("lmmse", "bit", "app", "qam", bits)(*arguments)
+    torch.testing.assert_close(found, expected, rtol=1e-3, atol=1e-3)
+
+
+def test_ep_llrs_once_sionna_starts_from_the_true_variance():
+    batch = sample(32, 20, snr_db=-2.0, drops=10, vectors=1)
+    y, h, n0 = double(batch.y[:, 0], batch.h[:, 0], batch.n0[:, 0])
+    theirs = mimo.EPDetector("bit", 2, l=16, beta=0.8, precision="double")
+    theirs._es, theirs._prec = torch.tensor(0.5, dtype=torch.float64), 1e-6
+    expected = theirs(y, h, n0[:, None, None] * torch.eye(32, dtype=torch.cdouble))
+    found = ubp.load_detector({"preset": "ep", "calibration": None})(y, h, n0)
+    torch.testing.assert_close(found, expected, rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize(("bits", "snr_db"), [(2, -5.0), (4, 2.0)])
+def test_ep_errs_as_often_as_sionnas_as_shipped(bits, snr_db):
+    batch = sample(32, 20, bits, snr_db, drops=500, vectors=1)
+    detectors = (
+        ubp.SionnaDetector(ubp.load_detector("ep", bits), hard_out=True),
+        mimo.EPDetector("bit", bits, hard_out=True, l=16, beta=0.8),
+    )
+    ours, theirs = (int((d(*sionna_call(batch)) != batch.bits[:, 0]).sum()) for d in detectors)
+    assert theirs > 200
+    assert ours == pytest.approx(theirs, rel=0.1)
+
+
+def test_the_adapter_whitens_coloured_noise():
+    y, h, _ = sionna_call(sample(16, 10, vectors=1))
+    root = complex_normal(torch.Generator(), 6, 16, 16)
+    s = root @ root.mH / 16 + 0.05 * torch.eye(16)
+    adapter = ubp.SionnaDetector(ubp.load_detector("mmse"))
+    expected = mimo.LinearDetector("lmmse", "bit", "app", "qam", 2)(y, h, s)
+    torch.testing.assert_close(adapter(y, h, s), expected, rtol=1e-3, atol=1e-3)
+    with pytest.raises(ubp.UsageError, match="negative eigenvalue"):
+        adapter(y, h, s - 9 * torch.eye(16))
+
+
+def test_the_adapter_works_in_sionnas_ofdm_wrapper():
+    grid = ofdm.ResourceGrid(3, 8, 30e3, num_tx=4)
+    streams = mimo.StreamManagement(torch.ones(1, 4).int().numpy(), 1)
+    bits = torch.randint(2, (2, 4, 1, 4 * 24), generator=torch.Generator()).float()
+    x = ofdm.ResourceGridMapper(grid)(mapping.Mapper("qam", 4)(bits))
+    h, no = complex_normal(torch.Generator(), 2, 1, 32, 4, 1, 3, 8), torch.tensor(0.02)
+    arguments = channel.ApplyOFDMChannel()(x, h, no), h, torch.tensor(0.0), no
+
+    def llr(name):
+        adapter = ubp.SionnaDetector(ubp.load_detector(name, 4))
+        return ofdm.OFDMDetector(adapter, "bit", grid, streams)(*arguments)
+
+    theirs = ofdm.LinearDetector("lmmse", "bit", "maxlog", grid, streams, "qam", 4)(*arguments)
+    torch.testing.assert_close(llr("mmse"), theirs, rtol=1e-3, atol=1e-2)
+    assert torch.equal(llr("layered_plus") > 0, bits.bool())
