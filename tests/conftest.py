@@ -8,10 +8,17 @@ from typing import NamedTuple
 
 import pytest
 import torch
+from jaxtyping import install_import_hook
 
 from unfolded_bp.cli import launch
 
 ROOT = Path(__file__).resolve().parent.parent
+
+# In tests, the shapes in these modules' annotations are enforced.
+install_import_hook(
+    ["unfolded_bp.layers", "unfolded_bp.planes", "unfolded_bp.modulation"],
+    "beartype.beartype(conf=__import__('beartype').BeartypeConf(is_pep484_tower=True))",
+)
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers, and what they start, share the cores
     torch.set_num_threads(1)
@@ -50,19 +57,26 @@ QUICK = {
 
 @pytest.fixture
 def command(tmp_path, monkeypatch, capsys):
-    """Run a command in this process, in a temporary folder, at a reduced size."""
+    """Run a command in this process, in a temporary folder, at a reduced size.
+
+    Drawing takes longer than most of these runs, so it is left out unless `pictures` is set.
+    """
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
     monkeypatch.setattr(warnings, "formatwarning", warnings.formatwarning)
 
-    def run(name, *arguments, out="out", fails=False, quick=True):
+    def run(name, *arguments, out="out", fails=False, quick=True, pictures=False):
         defaults = [f"out={out}", *(QUICK[name] if quick else [])]
         monkeypatch.setattr(sys, "argv", [f"{name}.py", *with_defaults(arguments, defaults)])
         error = None
-        try:
-            getattr(launch, name)()
-        except SystemExit as stop:
-            error = str(stop.code) if stop.code else None
+        with monkeypatch.context() as patch:
+            if not pictures:
+                patch.setattr("unfolded_bp.report.curves.save_figures", lambda *_: None)
+                patch.setattr("unfolded_bp.report.board.TrainingBoard.log", lambda *_: None)
+            try:
+                getattr(launch, name)()
+            except SystemExit as stop:
+                error = str(stop.code) if stop.code else None
         assert (error is not None) == fails, error
         captured = capsys.readouterr()
         return Outcome(error, captured.out + captured.err, tmp_path / out)

@@ -109,7 +109,7 @@ def test_the_detector_is_told_the_estimates_true_error(source):
     errors = {}
     for method in ("ls", "mmse"):
         batch = ubp.Link(source, estimator=Estimator(method, pilots=8)).draw(300, -6.0)
-        errors[method] = (batch.h[:, 0] - batch.drops.h).abs().square().sum(-1).mean()
+        errors[method] = (batch.h[:, 0] - batch.drops.h).abs().square().sum(-1).mean().item()
         assert (batch.n0[:, 0] - batch.true_n0).mean() == pytest.approx(errors[method], rel=0.03)
     variance = 10**0.6 / 8
     assert errors["ls"] == pytest.approx(6 * variance, rel=0.03)

@@ -22,7 +22,13 @@ LONG += ["convergence.vectors=0"]
 
 
 def test_a_run_leaves_its_table_figures_and_events(command):
-    run = command("evaluate", "compare=[bound,mmse]", "snr_db=[-6,12]", "convergence.vectors=20")
+    run = command(
+        "evaluate",
+        "compare=[bound,mmse]",
+        "snr_db=[-6,12]",
+        "convergence.vectors=20",
+        pictures=True,
+    )
     rows = run.rows()
     assert ",".join(rows[0]).startswith(COLUMNS)
     assert [row["detector"] for row in rows] == ["layered"] * 2 + ["bound"] * 2 + ["mmse"] * 2
@@ -77,7 +83,7 @@ def test_separate_runs_are_drawn_together_without_simulating(command, monkeypatc
     command("evaluate", "detector=mmse", out="a")
     command("evaluate", "detector=mmse", "system.users=40", out="b")
     monkeypatch.setattr(ubp.Link, "draw", None)
-    run = command("evaluate", "plot=[a,b]")
+    run = command("evaluate", "plot=[a,b]", pictures=True)
     assert "40 users" in run.printed
     assert (run.out / "ber.pdf").exists()
 

@@ -24,8 +24,8 @@ def test_coverage_with_bursts(bad_drops, mean_burst):
         covered += low <= truth <= high
         widths.append((high - low) / truth)
     assert covered / runs >= 0.93  # 0.95, less two standard errors
-    if bad_drops == 200:  # and it is not needlessly wide
-        assert np.mean(widths) < 1.25 * 2 * 1.96 * np.sqrt((2 - 1 / mean_burst) / bad_drops)
+    if bad_drops == 200:  # and the allowance for an unseen burst leaves it near the normal one
+        assert np.mean(widths) < 1.35 * 2 * 1.96 * np.sqrt((2 - 1 / mean_burst) / bad_drops)
 
 
 def test_repeats_of_a_channel_do_not_narrow_the_interval():
@@ -46,8 +46,8 @@ def test_no_errors_give_an_upper_limit_and_one_unit_gives_nothing():
 
 
 def test_a_crossing_is_interpolated_on_a_log_scale():
-    curve = [(2.0, count_of([1] * 1000, 10**5)), (0.0, count_of([1] * 1000, 10**3))]
-    found = crossing(curve, 1e-4)
+    curve = [(2.0, count_of([1] * 1000 + [0] * 99000, 100)), (0.0, count_of([1] * 10000, 100))]
+    found = crossing(curve, 1e-3)
     assert found.snr_db == pytest.approx(1.0)
     assert 0.9 < found.low < 1.0 < found.high < 1.1
     assert crossing(curve, 1e-6) is None

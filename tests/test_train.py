@@ -37,7 +37,7 @@ def test_every_trainable_parameter_gets_a_gradient(name):
 
 
 def test_the_default_training_learns_sigma_and_damping_and_shows_them(command):
-    run = command("train", "training.steps=10", "training.validation_vectors=400")
+    run = command("train", "training.steps=10", "training.validation_vectors=400", pictures=True)
     detector = ubp.load_detector(run.out)
     assert {name.split(".")[-2] for name, _ in detector.named_parameters()} == {"sigma", "damping"}
     state = torch.load(run.out / "checkpoint.ckpt")["state_dict"]
@@ -120,7 +120,12 @@ def test_a_layer_of_ones_own_trains_compares_and_shows(command):
     imports = f"imports=[{ROOT / 'examples' / 'jacobi.py'}]"
     choice = "--config-dir", str(ROOT / "examples"), "detector=jacobi", imports
     run = command(
-        "train", *choice, "training.steps=30", "training.validation_vectors=400", out="run"
+        "train",
+        *choice,
+        "training.steps=30",
+        "training.validation_vectors=400",
+        out="run",
+        pictures=True,
     )
     assert "by_layer/step" in EventAccumulator(str(run.out)).Reload().Tags()["images"]
     mine, mmse = command("evaluate", "weights=run", imports, "compare=[mmse]").rows()

@@ -4,13 +4,13 @@ defaults:
   - override /detector: layered_learned
 
 system:
-  vectors_per_channel: 2
+  vectors_per_channel: 4
 mix:
   - { weight: 6, snr_db: [-6, -1] }
   - { snr_db: [-10, -6] }
   - { weight: 2, snr_db: [-1, 20] }
 training:
-  steps: 1800
-  channels_per_step: 64
-  validations: 6
-  validation_vectors: 40000
+  steps: 800
+  channels_per_step: 32
+  validations: 4
+  validation_vectors: 30000

@@ -81,7 +81,7 @@ def run_stack(
             program, received[d], channels[d], noise[d], beams[d], selected[d], q[d], p[d]
         ),
         drops,
-        least=math.ceil(2**15 / (vectors * antennas * users)),
+        least=math.ceil(2**15 / (max(1, vectors) * antennas * users)),
     )
     if _FAILED in statuses:
         raise RuntimeError("a fused stage ran out of memory, or its SVD did not converge")

@@ -1,0 +1,58 @@
+"""Timing on a machine whose speed drifts: everything takes turns, and each keeps its best."""
+
+import platform
+import time
+from collections.abc import Callable, Hashable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from sionna.phy import mimo
+
+import unfolded_bp as ubp
+from unfolded_bp.simulation.link import Batch
+
+
+class Job(NamedTuple):
+    run: Callable[[], Any]
+    vectors: int
+    threads: int = 1
+
+
+def race(jobs: dict[Any, list[Job]], rounds: int) -> dict[Hashable, float]:
+    """Microseconds a vector for each name, at the best of its jobs (batch sizes) and rounds."""
+    best, threads = dict.fromkeys(jobs, float("inf")), torch.get_num_threads()
+    for turn in range(rounds + 1):
+        for name, variants in jobs.items():
+            for job in variants:
+                torch.set_num_threads(job.threads)
+                start = time.perf_counter()
+                job.run()
+                if turn:  # the first round compiles and warms up
+                    best[name] = min(best[name], 1e6 * (time.perf_counter() - start) / job.vectors)
+    torch.set_num_threads(threads)
+    return best
+
+
+def ours(detector: ubp.Detector, batch: Batch, threads: int = 1, with_plan: bool = True) -> Job:
+    """The public call, with its checks and changes of layout."""
+    arguments = batch.arguments(detector)[: 4 if with_plan else 3]
+    return Job(torch.no_grad()(lambda: detector(*arguments)), batch.y.shape[:2].numel(), threads)
+
+
+def theirs(detector: Any, batch: Batch, threads: int = 1) -> Job:
+    """A Sionna detector on the same samples. It has no call for vectors that share a channel."""
+    y, h = batch.y[:, 0], batch.h[:, 0]
+    s = batch.n0[..., None] * torch.eye(y.shape[-1], dtype=y.dtype)
+    return Job(torch.no_grad()(lambda: detector(y, h, s)), len(y), threads)
+
+
+def sionna_ep() -> Any:
+    return mimo.EPDetector("bit", 2, l=16, beta=0.8)
+
+
+def processor() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
+    return names[0] if names else platform.processor()
