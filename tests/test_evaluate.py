@@ -1,4 +1,4 @@
-"""`evaluate.py`: its results, its stopping, its refusals, and runs that are interrupted or shared."""
+"""`evaluate.py`: results, stopping, refusals, and runs that are interrupted or shared."""
 
 import errno
 import json
@@ -184,7 +184,7 @@ def test_a_full_disk_loses_nothing(command, monkeypatch):
 
     def fill_up(descriptor):
         writes.append(descriptor)
-        if len(writes) > 7:
+        if len(writes) > 5:
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         fsync(descriptor)
 
@@ -194,7 +194,7 @@ def test_a_full_disk_loses_nothing(command, monkeypatch):
         broken = command("evaluate", *LONG, fails=True)
     assert "No space left" in broken.error
     last = Results.load(broken.out).points[-1]
-    assert not last.finished
+    assert last.batches and not last.finished
     assert command("evaluate", *LONG).counts() == expected
 
 

@@ -90,7 +90,7 @@ class Constellation:
         logits = self._logits(q, p)[1]
         depth = self.bits_per_symbol // 2
         by_bit = logits.unflatten(0, (2,) * depth)
-        llrs = []
+        llrs: list[Tensor] = []
         for bit in range(depth):
             zero, one = (_log_sum(half.flatten(0, depth - 2)) for half in by_bit.unbind(bit))
             llrs += (one - zero).unbind(-2)

@@ -10,7 +10,8 @@ system:
 code:
   rate: 0.5
 sweep:
-  start: -6
+  start: -7
   rate: 1.0e-2
 stop:
-  min_drops: 300
+  min_drops: 100
+  max_bits: 5.0e+6

@@ -10,4 +10,5 @@ sweep:
   start: -9
   rate: 1.0e-2
 stop:
-  min_drops: 200
+  min_drops: 100
+  max_bits: 5.0e+6

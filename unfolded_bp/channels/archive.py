@@ -53,7 +53,7 @@ class Member:
     def matrix(self, sample: int, index: int) -> np.ndarray:
         """One N x M matrix."""
         where = np.unravel_index(index, [self.lengths[name] for name in self._within])
-        places = zip((self._along, *self._within), (sample, *where), strict=True)
+        places = zip((self._along, *self._within), [sample, *map(int, where)], strict=True)
         return np.asarray(self._read({name: slice(k, k + 1) for name, k in places}, 1)[0, 0])
 
     def _read(self, slices: dict[str, slice], matrices: int) -> np.ndarray:
@@ -83,7 +83,8 @@ def open_members(
         if member.sample_shape != members[0].sample_shape:
             raise UsageError(
                 "the files' shapes do not fit together: (matrices a sample, antennas, users) is "
-                f"{members[0].sample_shape} in {files[0]} but {member.sample_shape} in {member.path}"
+                f"{members[0].sample_shape} in {files[0]} "
+                f"but {member.sample_shape} in {member.path}"
             )
     return members
 

@@ -27,7 +27,8 @@ class Schedule(NamedTuple):
 def schedule(size: int) -> Schedule:
     """The steps of a DFT of `size` points. Size 1 has none, which also serves to skip the DFT."""
     radices = _radices(size)
-    passes, rows, weights = [], [], []
+    rows: list[list[int]] = []
+    passes, weights = [], []
     done = 1
     for radix in radices:
         spacing, first = size // (done * radix), len(rows)

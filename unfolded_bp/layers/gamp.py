@@ -46,14 +46,14 @@ class Tracked(NamedTuple):
 class GampLayer(nn.Module):
     """One iteration: four matrix-vector products and one activation a user."""
 
-    def __init__(self, constellation: Constellation, scalars: dict[str, Scalar | None]) -> None:
+    def __init__(self, constellation: Constellation, scalars: dict[str, Scalar]) -> None:
+        """`scalars` lacks those that would have no effect in this layer."""
         super().__init__()
         self.constellation = constellation
         self.interference, self.noise_floor = scalars["interference"], scalars["noise_floor"]
         self.gain, self.ceiling = scalars["gain"], scalars["ceiling"]
-        self.onsager, self.damping = scalars["onsager"], scalars["damping"]
-        self.replica_damping = scalars["replica_damping"]
-        self.anchor = scalars["anchor"]
+        self.onsager, self.damping = scalars.get("onsager"), scalars.get("damping")
+        self.replica_damping, self.anchor = scalars.get("replica_damping"), scalars.get("anchor")
 
     def forward(self, belief: Belief, model: BeamModel) -> Belief:
         old: Tracked | None = belief.memory
@@ -61,7 +61,7 @@ class GampLayer(nn.Module):
         s = variance.sum(-2) @ model.power.mT
         t = 1 / (self.interference() * s + (model.n0 + self.noise_floor()))
         residual = model.r - multiply(model.xi, x)
-        if old is None:
+        if old is None or self.onsager is None:
             new = Tracked(residual * t.unsqueeze(-2), t, x, belief)
         else:
             e = torch.addcmul(residual, (self.onsager() * s).unsqueeze(-2), old.e) * t.unsqueeze(-2)
@@ -133,7 +133,7 @@ class Gamp(Stage):
         super().__init__(
             GampLayer(
                 constellation,
-                {name: each[k] if has_effect(name, k) else None for name, each in starts.items()},
+                {name: each[k] for name, each in starts.items() if has_effect(name, k)},
             )
             for k in range(layers)
         )

@@ -46,6 +46,6 @@ def _first_difference(stored: Any, given: Any, path: str = "") -> str | None:
     elif stored == given:
         return None
     else:
-        return f"{path[1:]} was {str(stored):.60}, now {str(given):.60}"
+        return f"{path[1:]} was {stored!s:.60}, now {given!s:.60}"
     found = (_first_difference(old, new, f"{path}.{key}") for key, old, new in pairs)
     return next(filter(None, found), None)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from scipy.special import gammaincinv
 
 CONFIDENCE = 0.95
+_COUNTS = ("bits", "symbols", "decoded_bits", "blocks")
 
 
 class Interval(NamedTuple):
@@ -79,15 +80,15 @@ class Tally:
     symbols: ErrorCount
     decoded_bits: ErrorCount
     blocks: ErrorCount
-    seconds: float = 0.0
+    seconds: float
 
     @classmethod
     def empty(cls, distinct: int | None) -> "Tally":
-        return cls(*(ErrorCount(distinct=distinct) for _ in range(4)))
+        return cls(**{name: ErrorCount(distinct=distinct) for name in _COUNTS}, seconds=0.0)
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Tally":
-        counts = {name: ErrorCount(**each) for name, each in stored.items() if name != "seconds"}
+        counts = {name: ErrorCount(**stored[name]) for name in _COUNTS}
         return cls(**counts, seconds=stored["seconds"])
 
     @property

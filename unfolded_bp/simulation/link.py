@@ -92,7 +92,7 @@ class Link:
 
     @property
     def batch_drops(self) -> int:
-        """Drops in a batch. It bounds memory, and depends on no machine, as the samples must not."""
+        """Drops in a batch. It bounds memory, and like the samples it depends on no machine."""
         with_covariances = self.beams.kind == "eigen" or self.estimator.method == "mmse"
         cost = self.edges + with_covariances * self.source.users * self.source.antennas**2 // 4
         return max(1, min(self.source.most_drops, _BATCH_EDGES // cost))

@@ -117,7 +117,7 @@ class MonteCarlo:
         seconds = time.perf_counter() - start
         wrong: dict[str, Tensor] = {"bits": (llr > 0) != batch.bits}
         wrong["symbols"] = wrong["bits"].any(-1)
-        if self.link.code is not None:
+        if self.link.code is not None and batch.message is not None:
             wrong["decoded_bits"] = self.link.code.decode(llr) != batch.message
             wrong["blocks"] = wrong["decoded_bits"].any(-1)
         errors = {

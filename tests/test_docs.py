@@ -1,0 +1,95 @@
+"""The README's and the docs' commands and snippets, and the notebooks, at a reduced size."""
+
+import re
+import shlex
+import shutil
+
+import nbformat
+import pytest
+import scipy.io
+import yaml
+from conftest import QUICK, ROOT, with_defaults
+from nbclient import NotebookClient
+from support import sample
+
+import unfolded_bp as ubp
+
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+# What starts servers, installs or other processes. test_evaluate.py, test_train.py,
+# test_install.py and test_benchmarks_* cover those that can be run here.
+ELSEWHERE = ("tensorboard", "pip ", "pytest", "torchrun", "trainer=ddp", "benchmarks/")
+SMALLER = {
+    "evaluate": ["stop.max_bits=5e3", "convergence.vectors=0", "code.length=96"],
+    "train": [*QUICK["train"], "training.steps=1", "training.validation_vectors=4"],
+}
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "bash")], ids=lambda p: p.name)
+def test_commands(page, command, tmp_path, monkeypatch):
+    monkeypatch.setattr("unfolded_bp.channels.tr38901.Tr38901.most_drops", 1)
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    h = sample(16, 4, drops=10).drops.h.permute(2, 1, 0).numpy()
+    for name in ("site.mat", "H_16x64_MIMO_CDL_A_ULA_test.mat"):
+        scipy.io.savemat(tmp_path / name, {"H": h})
+    lines = "".join(blocks(page, "bash")).replace("\\\n", "").splitlines()
+    for place, line in enumerate(lines):
+        if any(word in line for word in ELSEWHERE):
+            continue
+        words = shlex.split(line.replace("submitit_slurm", "basic").removeprefix("./run "), True)
+        assert words[:2] in (["python", "evaluate.py"], ["python", "train.py"]), line
+        name = words[1].removesuffix(".py")
+        smaller = dict(each.split("=") for each in SMALLER[name])
+        kept = [word for word in words[2:] if word.partition("=")[0] not in smaller]
+        arguments = with_defaults(kept, [f"{key}={value}" for key, value in smaller.items()])
+        arguments += ["complexity.users=[8]"] * ("experiment=fig3" in kept)
+        command(name, *arguments, out=f"out{place}")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_snippets_and_links(page):
+    exec("\n".join(blocks(page, "python")), {})
+    for text in blocks(page, "yaml"):
+        assert ubp.load_detector(yaml.safe_load(text)).layers
+    for link in re.findall(r"\]\((?!http)([^)]+)\)", page.read_text()):
+        file, _, anchor = link.partition("#")
+        target = page.parent / file if file else page
+        assert target.exists(), link
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles]
+
+
+def test_every_public_name_and_key_is_documented():
+    api = (ROOT / "docs" / "api.md").read_text()
+    assert not [name for name in ubp.__all__ if f"`{name}" not in api or not getattr(ubp, name)]
+    text = "".join(
+        (ROOT / "docs" / f"{page}.md").read_text() for page in ("configuration", "channels")
+    )
+    files = {"": ROOT.glob("conf/*.yaml"), "channel.": ROOT.glob("conf/channel/*.yaml")}
+    for prefix, paths in files.items():
+        for path in paths:
+            for key, value in yaml.safe_load(path.read_text()).items():
+                names = [f"{key}.{each}" for each in value] if isinstance(value, dict) else [key]
+                if key not in ("defaults", "hydra", "kind"):
+                    assert not [name for name in names if f"`{prefix}{name}`" not in text]
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
+def test_notebooks_run_and_are_stored_with_their_pictures(path, tmp_path, monkeypatch):
+    monkeypatch.setenv("NOTEBOOK_QUICK", "1")
+    notebook = nbformat.read(path, as_version=4)
+    assert "image/png" in path.read_text()
+    NotebookClient(notebook, timeout=400, resources={"metadata": {"path": tmp_path}}).execute()
+
+
+def test_benchmarks_import_and_their_plain_code_is_the_same_detector(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    import frontier
+    import speed
+
+    assert speed.training_jobs()  # it compares the two sides' LLRs
+    assert frontier.count(ubp.load_detector("mmse"), 250).errors > 100

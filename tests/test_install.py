@@ -1,0 +1,29 @@
+"""The wheel, used from another folder."""
+
+import os
+import subprocess
+import sys
+
+from conftest import QUICK, ROOT
+
+
+def test_a_wheel_trains_and_evaluates_without_writing_to_itself(tmp_path):
+    site = tmp_path / "site"
+    options = "--quiet", "--no-deps", "--no-build-isolation", "--no-index", f"--target={site}"
+    subprocess.run([sys.executable, "-m", "pip", "install", *options, ROOT], check=True)
+    before = set(site.rglob("*"))
+    environment = {**os.environ, "PYTHONPATH": str(site), "PYTHONDONTWRITEBYTECODE": "1"}
+
+    def run(*words):
+        done = subprocess.run(words, cwd=tmp_path, env=environment, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    assert str(site) in run(sys.executable, "-c", "import unfolded_bp.files as f; print(f.CONF)")
+    small = "channel=rayleigh", "system.users=8"  # and no kernel, which would compile again
+    run(site / "bin/unfolded-bp-train", *small, *QUICK["train"], "detector=oampnet2", "out=run")
+    compared = "weights=run", "compare=[layered_plus]", "backend=torch"
+    printed = run(site / "bin/unfolded-bp-evaluate", *small, *QUICK["evaluate"], *compared)
+    assert "oampnet2@run" in printed
+    assert "layered_plus" in printed
+    assert set(site.rglob("*")) == before
