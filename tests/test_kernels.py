@@ -32,7 +32,8 @@ SIZES = [(64, 48), (20, 9), (17, 17), (80, 33), (3, 2)]
 @torch.no_grad()
 def test_kernels_equal_the_layers_with_learned_values(name, bits):
     for seed, size in enumerate(SIZES):
-        batch = sample(*size, bits, snr_db=2.0 * bits - 8, drops=3, vectors=2, seed=seed)
+        vectors = 19 if seed in (1, 3) and "ep" not in name else 2  # many have their own kernel
+        batch = sample(*size, bits, snr_db=2.0 * bits - 8, drops=2, vectors=vectors, seed=seed)
         detector = scramble(stack(*STACKS[name], bits=bits), seed)
         for plan in (batch.plan, None):
             detector.backend = "torch"
@@ -100,6 +101,6 @@ def test_insisting_on_the_kernels_names_the_obstacle():
 def test_kernels_run_where_no_cache_can_be_written(tmp_path, monkeypatch):
     (tmp_path / "file").touch()
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "file" / "cache"))
-    monkeypatch.setattr(runtime, "_cache_folder", runtime._cache_folder.__wrapped__)
-    assert runtime._cache_folder() is None
+    monkeypatch.setattr(runtime, "cache_folder", runtime.cache_folder.__wrapped__)
+    assert runtime.cache_folder() is None
     assert runtime.kernel(lambda x: x[1] + 1)(np.arange(3)) == 2

@@ -53,6 +53,16 @@ def device(name: str) -> str:
     return f"cuda:{index}"
 
 
+def announce_compilation(on_device: str) -> None:
+    """Explain the silence of a first run."""
+    if on_device == "cpu":
+        from unfolded_bp.kernels.runtime import cache_folder
+
+        folder = cache_folder()
+        if folder is None or not any(folder.iterdir()):
+            print("Compiling the CPU kernels, which takes about half a minute.", file=sys.stderr)
+
+
 def import_files(files: Any) -> None:
     """Run the user's own Python files, which define layer families or channel sources."""
     for file in as_list(files):

@@ -57,6 +57,7 @@ def _simulation(settings: build.Settings, ranks: Ranks) -> MonteCarlo:
     link = build.link(settings, build.source(settings, "test"), device)
     chosen = contenders.chosen(settings, link, device)
     simulation = MonteCarlo(link, chosen, grid, stop, seed, device, ranks)
+    build.announce_compilation(device)
     simulation.rehearse()
     return simulation
 

@@ -36,6 +36,7 @@ def run(settings: build.Settings, out: Path) -> None:
     detector = _detector(settings, scenarios[0].link.constellation).to(device)
     detector.trained_for = [*detector.trained_for, *(each.summary() for each in scenarios)]
 
+    build.announce_compilation(device)
     main = scenarios[0]
     snr_db = main.validation_snrs[len(main.validation_snrs) // 2]
     board = TrainingBoard(

@@ -21,6 +21,7 @@ from unfolded_bp.layers.stage import Belief, Stage
 from unfolded_bp.modulation import Constellation
 
 Fused = tuple[Callable[..., int], list[list[float]]]  # a kernel, and a row for each layer
+_BATCHED_VECTORS = 12  # a channel; from here on, lanes of vectors beat lanes of users
 
 
 def obstacle(stages: list[Stage], call: Call) -> str | None:
@@ -55,7 +56,7 @@ def detect(stages: list[Stage], constellation: Constellation, call: Call) -> Bel
         room = call.h.new_empty((drops, groups, 1), dtype=torch.int64)
         plan = room.repeat(1, 1, beams), room.repeat(1, 1, selected)
     result = run_stack(
-        [_TABLES[type(stage)](stage) for stage in stages],
+        [_TABLES[type(stage)](stage, call) for stage in stages],
         dft(call.y, -1) if on_beams else call.y,
         call.h,
         call.n0,
@@ -81,14 +82,14 @@ def _curve(activation: Activation | None, sigma: float = 1.0) -> list[float]:
     return [sigma * float(activation.gain), float(activation.shape)]
 
 
-def _mmse_bp(stage: Any) -> Fused:
+def _mmse_bp(stage: Any, call: Call) -> Fused:
     from unfolded_bp.kernels.mmse_bp import run_array, run_groups
 
     table = [[*_curve(layer.f1), _value(layer.damping)] for layer in stage.layers]
     return run_groups if stage.uses_plan else run_array, table
 
 
-def _spectral_bp(stage: Any) -> Fused:
+def _spectral_bp(stage: Any, call: Call) -> Fused:
     from unfolded_bp.kernels.spectral_bp import run
 
     return run, [
@@ -97,7 +98,7 @@ def _spectral_bp(stage: Any) -> Fused:
     ]
 
 
-def _mf_gabp(stage: Any) -> Fused:
+def _mf_gabp(stage: Any, call: Call) -> Fused:
     from unfolded_bp.kernels.mf_gabp import run
 
     first, *later = stage.layers
@@ -108,13 +109,14 @@ def _mf_gabp(stage: Any) -> Fused:
     return run, [[*row, stage.sets, stage.scaled] for row in rows]
 
 
-def _gamp(stage: Any) -> Fused:
-    from unfolded_bp.kernels.gamp import COLUMNS, run
+def _gamp(stage: Any, call: Call) -> Fused:
+    from unfolded_bp.kernels import gamp, gamp_batched
 
-    return run, [[_value(getattr(layer, name)) for name in COLUMNS] for layer in stage.layers]
+    table = [[_value(getattr(layer, name)) for name in gamp.COLUMNS] for layer in stage.layers]
+    return gamp_batched.run if call.y.shape[1] >= _BATCHED_VECTORS else gamp.run, table
 
 
-def _ep(stage: Any) -> Fused:
+def _ep(stage: Any, call: Call) -> Fused:
     from unfolded_bp.kernels.ep import run
 
     return run, [[_value(layer.damping), LEAST_VARIANCE] for layer in stage.layers]

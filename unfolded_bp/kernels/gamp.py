@@ -7,7 +7,16 @@ from unfolded_bp.kernels.linalg import powers, store_tile
 from unfolded_bp.kernels.memory import Array, load, row_sums, scratch_like, spread, store, zeros
 from unfolded_bp.kernels.problem import TINY, Problem
 from unfolded_bp.kernels.runtime import helper, inlined
-from unfolded_bp.kernels.simd import LANES, add_product, conj, join, real, smaller, zero_like
+from unfolded_bp.kernels.simd import (
+    LANES,
+    Vector,
+    add_product,
+    conj,
+    join,
+    real,
+    smaller,
+    zero_like,
+)
 
 # The table's columns, by the names of the layers' scalars.
 COLUMNS = (
@@ -75,17 +84,37 @@ def _detect(q: Array, p: Array, r: Array, state: State, problem: Problem, table:
             store(x + (load(state.xbar, j) - x) * layer[REPLICA_DAMPING], state.xbar, j)
             store(0, state.matched, j)
             store(0, state.precision, j)
-        _sweep(state, problem.xi, r, problem.n0 + layer[NOISE_FLOOR], layer)
+        _sweep(state, problem.xi, r, problem.n0, layer)
         for j in range(0, problem.users, LANES):
-            precision = load(state.precision, j)
-            g = smaller(layer[GAIN], layer[CEILING] / (precision + TINY))
-            evidence = load(state.matched, j) + precision * load(state.xbar, j)
-            store(g * evidence + load(state.entry_q, j) * layer[ANCHOR], q, j)
-            store(g * join(precision, precision) + load(state.entry_p, j) * layer[ANCHOR], p, j)
+            entry = load(state.entry_q, j), load(state.entry_p, j)
+            matched, precision = load(state.matched, j), load(state.precision, j)
+            new_q, new_p = user_update(matched, precision, load(state.xbar, j), entry, layer)
+            store(new_q, q, j)
+            store(new_p, p, j)
 
 
 @inlined
-def _sweep(state: State, xi: Array, r: Array, noise: float, layer: Array) -> None:
+def beam_update(
+    residual: Vector, s: Vector, old_e: Vector, old_t: Vector, n0: float, layer: Array
+) -> tuple[Vector, Vector]:
+    """The new e and t, from r - Xi x and A v."""
+    t = 1 / (s * layer[INTERFERENCE] + (n0 + layer[NOISE_FLOOR]))
+    e = (residual + (s * layer[ONSAGER]) * old_e) * t
+    return e + (old_e - e) * layer[DAMPING], t + (old_t - t) * layer[DAMPING]
+
+
+@inlined
+def user_update(
+    matched: Vector, precision: Vector, xbar: Vector, entry: tuple[Vector, Vector], layer: Array
+) -> tuple[Vector, Vector]:
+    """The new q and p, from Xi^H e and A^T t."""
+    g = smaller(layer[GAIN], layer[CEILING] / (precision + TINY))
+    q = g * (matched + precision * xbar) + entry[0] * layer[ANCHOR]
+    return q, g * join(precision, precision) + entry[1] * layer[ANCHOR]
+
+
+@inlined
+def _sweep(state: State, xi: Array, r: Array, n0: float, layer: Array) -> None:
     """Update e and t, and add up Xi^H e and A^T t."""
     width, zero = xi.shape[-1], zero_like(load(r, 0))
     means, variances = scratch_like(zero), scratch_like(real(0))
@@ -106,11 +135,10 @@ def _sweep(state: State, xi: Array, r: Array, noise: float, layer: Array) -> Non
             store_tile((mean0, mean1, mean2, mean3), means, n - top, 0)
             store_tile((variance0, variance1, variance2, variance3), variances, n - top, 0)
 
-        s, old_e = row_sums(variances), load(state.e, top)
-        t = 1 / (s * layer[INTERFERENCE] + noise)
-        e = (load(r, top) - row_sums(means) + (s * layer[ONSAGER]) * old_e) * t
-        store(e + (old_e - e) * layer[DAMPING], state.e, top)
-        store(t + (load(state.t, top) - t) * layer[DAMPING], state.t, top)
+        residual, s = load(r, top) - row_sums(means), row_sums(variances)
+        e, t = beam_update(residual, s, load(state.e, top), load(state.t, top), n0, layer)
+        store(e, state.e, top)
+        store(t, state.t, top)
 
         for j in range(0, width, LANES):
             sum0, sum1 = load(state.matched, j), zero

@@ -47,7 +47,7 @@ def in_threads(work: Callable[[slice], Any], count: int, least: int = 8) -> list
 
 
 def _cached(build: Callable[[bool], Any]) -> Any:
-    folder = _cache_folder()
+    folder = cache_folder()
     # Numba reads this setting when a function is declared; other users of it keep theirs.
     config: Any = numba.config
     before, config.CACHE_DIR = config.CACHE_DIR, str(folder or "")
@@ -58,7 +58,7 @@ def _cached(build: Callable[[bool], Any]) -> Any:
 
 
 @cache
-def _cache_folder() -> Path | None:
+def cache_folder() -> Path | None:
     """A writable folder named after all kernel sources: Numba misses edits to other files."""
     sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
     root = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or "~/.cache"

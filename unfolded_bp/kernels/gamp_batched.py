@@ -1,0 +1,110 @@
+"""The kernel for `layers/gamp.py` where a channel has many vectors.
+
+The lanes hold 16 vectors in place of 16 users. Each product is then a matrix product, with no
+sums across lanes, and each entry of the channel is read once for all 16.
+"""
+
+from typing import NamedTuple
+
+from unfolded_bp.kernels.activation import Levels, complex_moments
+from unfolded_bp.kernels.gamp import REPLICA_DAMPING, beam_update, user_update
+from unfolded_bp.kernels.linalg import TILE, padded, powers, tile
+from unfolded_bp.kernels.memory import Array, load, store, zeros
+from unfolded_bp.kernels.problem import Problem
+from unfolded_bp.kernels.runtime import helper
+from unfolded_bp.kernels.simd import LANES
+
+
+class Matrices(NamedTuple):
+    xi: Array
+    power: Array
+    xi_adjoint: Array
+    power_transposed: Array
+
+
+class State(NamedTuple):
+    """Each array has a row for each beam or user, and a column for each of 16 vectors."""
+
+    r: Array
+    e: Array
+    t: Array
+    q: Array
+    p: Array
+    entry_q: Array
+    entry_p: Array
+    x: Array
+    variance: Array
+    xbar: Array
+
+
+def run(problem: Problem, table: Array) -> int:
+    beams, users = padded(problem.antennas), padded(problem.users)
+    adjoint = zeros(users, 2, beams)
+    for n in range(problem.antennas):
+        for m in range(problem.users):
+            adjoint[m, 0, n], adjoint[m, 1, n] = problem.xi[n, 0, m], -problem.xi[n, 1, m]
+    matrices = Matrices(problem.xi, powers(problem.xi), adjoint, powers(adjoint))
+    for first in range(0, len(problem.r), LANES):
+        by_beam, by_user = zeros(2, beams, 2, LANES), zeros(6, users, 2, LANES)
+        state = State(
+            by_beam[0],
+            by_beam[1],
+            zeros(beams, LANES),
+            by_user[0],
+            by_user[1],
+            by_user[2],
+            by_user[3],
+            by_user[4],
+            zeros(users, LANES),
+            by_user[5],
+        )
+        here = slice(first, first + LANES)
+        _transpose(state.r, problem.r[here])
+        _transpose(state.q, problem.q[here])
+        _transpose(state.p, problem.p[here])
+        _detect(state, matrices, table, problem.n0, problem.levels)
+        _transpose(problem.q[here], state.q)
+        _transpose(problem.p[here], state.p)
+    return 1
+
+
+@helper
+def _transpose(target: Array, source: Array) -> None:
+    """Swap the first and the last axis, as far as both arrays reach."""
+    for i in range(min(len(source), target.shape[-1])):
+        for j in range(min(len(target), source.shape[-1])):
+            target[j, 0, i], target[j, 1, i] = source[i, 0, j], source[i, 1, j]
+
+
+@helper
+def _detect(state: State, matrices: Matrices, table: Array, n0: float, levels: Levels) -> None:
+    beams, users = len(state.r), len(state.q)
+    for m in range(users):
+        store(load(state.q, m, 0), state.entry_q, m, 0)
+        store(load(state.p, m, 0), state.entry_p, m, 0)
+    for k in range(len(table)):
+        layer = table[k]
+        for m in range(users):
+            x, variance = complex_moments(load(state.q, m, 0), load(state.p, m, 0), levels)
+            store(x, state.x, m, 0)
+            store(variance, state.variance, m, 0)
+            store(x + (load(state.xbar, m, 0) - x) * layer[REPLICA_DAMPING], state.xbar, m, 0)
+        for top in range(0, beams, TILE):
+            means = tile(matrices.xi_adjoint, top, state.x, 0, 0, users)
+            spreads = tile(matrices.power_transposed, top, state.variance, 0, 0, users)
+            for u in range(TILE):
+                n = top + u
+                residual = load(state.r, n, 0) - means[u]
+                old_e, old_t = load(state.e, n, 0), load(state.t, n, 0)
+                e, t = beam_update(residual, spreads[u], old_e, old_t, n0, layer)
+                store(e, state.e, n, 0)
+                store(t, state.t, n, 0)
+        for top in range(0, users, TILE):
+            matched = tile(matrices.xi, top, state.e, 0, 0, beams)
+            precisions = tile(matrices.power, top, state.t, 0, 0, beams)
+            for u in range(TILE):
+                m = top + u
+                entry = load(state.entry_q, m, 0), load(state.entry_p, m, 0)
+                q, p = user_update(matched[u], precisions[u], load(state.xbar, m, 0), entry, layer)
+                store(q, state.q, m, 0)
+                store(p, state.p, m, 0)
