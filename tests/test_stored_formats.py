@@ -26,7 +26,9 @@ def test_a_training_of_format_1(command, tmp_path):
     assert sigma != 0.5
     assert ubp.load_detector(STORED / "training").layer_values()["sigma"][2] == pytest.approx(sigma)
 
-    shutil.copytree(STORED / "training", tmp_path / "out", ignore=shutil.ignore_patterns("weights*"))
+    shutil.copytree(
+        STORED / "training", tmp_path / "out", ignore=shutil.ignore_patterns("weights*")
+    )
     detector = "detector=mf_bp", "detector.stages.mf.layers=2", "detector.stages.mf.sigma=0.5"
     run = command("train", *SIZE, *detector, "snr_db=8")
     assert "step " + "0".rjust(6) not in run.printed

@@ -20,13 +20,14 @@ LOG2_E = 1 / math.log(2)
 # Adding this leaves round(x) + 127, the biased exponent of 2^round(x), in a float32's low bits.
 _ROUNDER = 1.5 * 2**23 + 127
 _C1, _C2, _C3, _C4, _C5 = (math.log(2) ** k / math.factorial(k) for k in range(1, 6))
-_LEAST_EXPONENT = -30.0  # weights further down change nothing, and denormals are slow
+_LEAST_EXPONENT = -40.0  # weights further down change nothing, and denormals are slow
 _LEAST_WEIGHT = 2.0**_LEAST_EXPONENT
 
 # tanh(x) = x P(x^2) / Q(x^2): a minimax fit up to _TANH_REACH, beyond which it is constant.
 _TANH_REACH = 6.3
 _P0, _P1, _P2 = 0.999960785, 0.113862248, 0.00145785631
 _Q1, _Q2, _Q3 = 0.447074465, 0.017260897, 5.28491179e-05
+_QAM16_HALF_SPACING = math.sqrt(0.1)
 QPSK_SLOPE = math.sqrt(2)  # the mean is w tanh(QPSK_SLOPE q)
 _W0, _W1, _W2 = (coefficient / QPSK_SLOPE for coefficient in (_P0, _P1, _P2))
 
@@ -68,6 +69,19 @@ def qpsk_mean(x: Vector) -> Vector:
     re, re_below = _tanh_terms(real(x))
     im, im_below = _tanh_terms(imag(x))
     return join(re * im_below, im * re_below) * (1 / (re_below * im_below))
+
+
+@inlined
+def qam16_mean(x: Vector, outer: Vector) -> Vector:
+    """The mean of one plane of 16-QAM, with one exponential, where p is the same throughout.
+
+    x is 4 w q log2(e), and `outer` is exp(-8 w^2 p), of at least 2^-24.
+    """
+    odds = exp2(0 - magnitude(x))
+    square = odds * odds
+    first = 3 * outer * (1 - square * odds) + (odds - square)
+    total = outer * (1 + square * odds) + (odds + square)
+    return with_sign(first * _QAM16_HALF_SPACING / total, x)
 
 
 @inlined

@@ -9,9 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from unfolded_bp.kernels.activation import (
+    LOG2_E,
     QPSK_SLOPE,
     Levels,
     complex_moments,
+    exp2,
+    qam16_mean,
     qpsk_mean,
     shape_terms,
     shaped,
@@ -48,6 +51,7 @@ from unfolded_bp.kernels.simd import (
 GAIN, SHAPE, DAMPING, FIRST_SET, VISITS, SETS, SCALED = range(7)
 # Offsets in a record. WEIGHT is the scale of the extrinsic belief for f3, its precision for f2.
 XI, BETA, WEIGHT, RECORD = 0, 2 * LANES, 4 * LANES, 5 * LANES
+_LARGEST_QAM16_GAIN = 4.0  # what `qam16_mean` has the range for
 
 
 class State(NamedTuple):
@@ -163,28 +167,38 @@ def _later_layers(state: State, starts: Array, table: Array, n0: float, levels: 
                 store(load(state.gamma, at), state.fixed_gamma, at)
             for top in range(starts[visited], starts[visited + 1], LANES):
                 count = min(LANES, starts[visited + 1] - top)
-                if levels.positive == 1 and table[k, SCALED]:
-                    _replicas_qpsk_f3(state, partial, top, count, table[k], levels)
+                is_simple = levels.positive == 1 or (
+                    levels.positive == 2 and table[k, GAIN] <= _LARGEST_QAM16_GAIN
+                )
+                if is_simple and table[k, SCALED]:
+                    _replicas_f3(state, partial, top, count, table[k], levels)
                 else:
                     _replicas(state, partial, top, count, table[k], n0, levels)
                 _match(state, partial, top, count, table[k, DAMPING])
 
 
 @inlined
-def _replicas_qpsk_f3(
+def _replicas_f3(
     state: State, partial: Array, top: int, count: int, layer: Array, levels: Levels
 ) -> None:
-    """`_replicas` for the paper's case, in short loops, whose iterations a core can overlap."""
+    """`_replicas` for f3 on QPSK or 16-QAM, in short loops, whose iterations a core can overlap."""
     edges, gamma, x, width = state.edges, state.fixed_gamma, state.x, len(state.gamma)
-    gain, start = real(layer[GAIN] * QPSK_SLOPE), top * (width // PAIR) * RECORD
+    is_qpsk = levels.positive == 1
+    slope = QPSK_SLOPE if is_qpsk else 4 * levels.half_spacing * LOG2_E
+    gain, start = real(layer[GAIN] * slope), top * (width // PAIR) * RECORD
     at = start
     for u in range(count):
         for j in range(0, width, PAIR):
             q = (_get(gamma, j) - _get(edges, at + BETA)) * (gain * load(edges, at + WEIGHT))
-            _put(within_reach(q), x, u * width + j)
+            _put(within_reach(q) if is_qpsk else q, x, u * width + j)
             at += RECORD
-    for j in range(0, count * width, PAIR):
-        _put(qpsk_mean(_get(x, j)), x, j)
+    if is_qpsk:
+        for j in range(0, count * width, PAIR):
+            _put(qpsk_mean(_get(x, j)), x, j)
+    else:
+        outer = exp2(real(-4 * LOG2_E * layer[GAIN]))
+        for j in range(0, count * width, LANES):
+            store(qam16_mean(load(x, j), outer), x, j)
     if layer[SHAPE] != 0:
         linear, cubic = shape_terms(layer[SHAPE], levels)
         for j in range(0, count * width, PAIR):
