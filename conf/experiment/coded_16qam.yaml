@@ -3,15 +3,16 @@
 defaults:
   - override /detector: layered_plus
 
-compare: [ep, mmse]
+compare: [ep]
 system:
   users: 32
   modulation: 16qam
 code:
   rate: 0.5
+  length: 288
 sweep:
-  start: -7
+  start: -6
   rate: 1.0e-2
 stop:
   min_drops: 100
-  max_bits: 5.0e+6
+  max_bits: 2.0e+6

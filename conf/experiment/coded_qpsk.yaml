@@ -3,12 +3,13 @@
 defaults:
   - override /detector: layered_plus
 
-compare: [ep, mmse]
+compare: [ep]
 code:
   rate: 0.75
+  length: 288
 sweep:
   start: -9
   rate: 1.0e-2
 stop:
   min_drops: 100
-  max_bits: 5.0e+6
+  max_bits: 2.0e+6

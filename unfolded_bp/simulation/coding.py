@@ -32,11 +32,16 @@ class Ldpc:
             )
         except ValueError as error:
             raise UsageError(f"no 5G code has rate {rate} and length {length}: {error}") from None
-        self._decoder = ldpc.LDPC5GDecoder(self._encoder, num_iter=iterations, device=device)
+        self._decoder = ldpc.LDPC5GDecoder(
+            self._encoder, cn_update="boxplus", num_iter=iterations, device=device
+        )
 
     def encode(self, message: Bool[Tensor, "D M K"]) -> Bool[Tensor, "D T M bits"]:
         codewords = self._encoder(message.to(torch.float32)).bool()
         return codewords.unflatten(-1, (-1, self.bits_per_symbol)).transpose(1, 2)
 
     def decode(self, llr: Float[Tensor, "D T M bits"]) -> Bool[Tensor, "D M K"]:
-        return self._decoder(llr.transpose(1, 2).flatten(2)).bool()
+        by_drop = llr.transpose(1, 2).flatten(2)
+        # On a CPU, one drop's messages stay in the cache and a whole batch's do not.
+        pieces = by_drop.split(1 if llr.is_cpu else len(llr))
+        return torch.cat([self._decoder(piece) for piece in pieces]).bool()
