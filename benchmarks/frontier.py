@@ -14,14 +14,15 @@ from unfolded_bp.simulation.counts import ErrorCount
 from unfolded_bp.simulation.link import Stream
 
 LINK, SNR_DB, BATCH = ubp.Link(ubp.OneRing(64, 48)), -4.0, 250
-PRESETS = ("mmse", "layered", "layered_learned", "layered_plus", "oampnet2")
+PRESETS = ("mmse", "layered", "layered_learned", "layered_plus", "oampnet2", "ep")
 DAMPINGS = {
-    2: (0.0, 0.1, 0.3, 0.5),
-    4: (0.5, 0.7, 0.8, 0.9),
-    8: (0.7, 0.8, 0.9, 0.95),
-    16: (0.8, 0.9, 0.95),
+    2: (0.3, 0.5, 0.7, 0.9),
+    4: (0.8, 0.9, 0.95, 0.98),
+    8: (0.9, 0.95, 0.98),
+    16: (0.95, 0.98, 0.99),
 }
 K_BEST = "Sionna K-best, 64"
+SLOW = (K_BEST, "oampnet2")  # timed on the small batch alone
 
 
 def job(detector: Any, batch: Any) -> Any:
@@ -53,24 +54,23 @@ def best_ep(layers: int, drops: int) -> tuple[str, ubp.Detector]:
 
 def draw(counts: dict[str, ErrorCount], times: dict[Any, float], stem: Path) -> None:
     figure, (axes,) = new_figure(6.2, 4.2)
-    styles = line_styles(["ep", *counts])
-    ep = [name for name in counts if name.startswith("ep")]
+    styles = line_styles(counts)
+    ep = [name for name in counts if name.startswith("ep,")]
     axes.plot([times[n] for n in ep], [counts[n].rate for n in ep], **styles["ep"])
     for name, errors in counts.items():
         style = styles["ep" if name in ep else name]
         axes.plot(times[name], errors.rate, **style)
         axes.vlines(times[name], *errors.interval(), color=style["color"], linewidth=1)
-        label = name.partition(" iterations")[0]
-        below = name in ("layered_plus", "layered_learned")
-        axes.annotate(
-            label,
-            (times[name], errors.rate),
-            xytext=(-5, -14) if below else (5, 5),
-            textcoords="offset points",
-            ha="right" if name == K_BEST or below else "left",
-            color=style["color"],
-            fontsize=9,
-        )
+        label = "ep, paper's damping" if name == "ep" else name.partition(" iterations")[0]
+        offset, side = (6, 3), "left"
+        if name in ep[1:]:
+            offset, side = (0, -22), "center"
+        elif name in ("layered_plus", "layered_learned"):
+            offset, side = (-7, -3), "right"
+        elif name == K_BEST:
+            offset, side = (10, 12), "right"
+        place = {"xytext": offset, "textcoords": "offset points", "ha": side}
+        axes.annotate(label, (times[name], errors.rate), color=style["color"], fontsize=9, **place)
     axes.set(xscale="log", yscale="log", ylabel="Bit error rate")
     axes.set_xlabel("Microseconds a vector (one core, a new channel for every vector)")
     axes.margins(0.14)
@@ -89,8 +89,14 @@ def main() -> None:
     detectors[K_BEST] = mimo.KBestDetector("bit", 48, 64, "qam", 2, hard_out=True)
     with torch.no_grad():
         counts = {name: count(each, options.drops) for name, each in detectors.items()}
-    batches = [LINK.draw(size, SNR_DB) for size in (64, 512)]
-    times = race({name: [job(each, b) for b in batches] for name, each in detectors.items()}, 4)
+    batches = [LINK.draw(size, SNR_DB) for size in (64, 1024)]
+    times = race(
+        {
+            name: [job(each, b) for b in batches[: 1 if name in SLOW else 2]]
+            for name, each in detectors.items()
+        },
+        5,
+    )
     print(processor())
     for name, errors in counts.items():
         interval = "[{:.2e}, {:.2e}]".format(*errors.interval())

@@ -169,7 +169,7 @@ def same_error_rate(drops: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=8, help="turns that each job takes")
+    parser.add_argument("--rounds", type=int, default=4, help="turns that each job takes")
     rounds = parser.parse_args().rounds
     warnings.simplefilter("ignore", ubp.DetectorWarning)
     print(f"{processor()}, {os.cpu_count()} cores, torch {torch.__version__}")

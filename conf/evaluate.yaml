@@ -19,6 +19,7 @@ stop:
   block_errors: 200
   min_drops: 1000
   max_bits: 1.0e+7
+  together: true
 code:
   rate: null
   length: 576

@@ -70,6 +70,13 @@ def test_a_sweep_ends_each_curve_below_the_rate_of_interest(command):
         assert all(int(row["drops"]) >= 1000 and int(row["bit_errors"]) >= 500 for row in rows)
 
 
+def test_a_detector_with_enough_errors_may_stop_before_the_others(command):
+    options = "detector=mmse", "stop.max_bits=1e6"
+    mmse, bound = command("evaluate", *options, "compare=[bound]", "stop.together=false").counts()
+    assert [mmse] == command("evaluate", *options, out="alone").counts()
+    assert int(bound[2]) > 5 * int(mmse[2])
+
+
 def test_a_coded_link_reports_blocks(command):
     options = "code.rate=0.5", "code.length=192", "system.users=16", "detector=mmse"
     weak, strong = command("evaluate", *options, "snr_db=[-19,-10]").rows()

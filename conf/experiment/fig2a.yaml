@@ -2,6 +2,7 @@
 # evaluate.py: the paper's Fig. 2(a).
 defaults:
   - fig2b
+  - _self_
 
 system:
   users: 40

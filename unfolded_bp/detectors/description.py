@@ -31,7 +31,7 @@ def checked(description: Mapping[str, Any]) -> dict[str, Any]:
         if not str(name).isidentifier() or hasattr(nn.ModuleDict(), name):
             raise UsageError(f"{name!r} cannot name a stage: choose another single word")
     learn = list(learn) if isinstance(learn, list | tuple) else [learn]
-    name = str(description.get("name", "custom"))
+    name = str(description.get("name") or "custom")
     return copy.deepcopy({**description, "name": name, "learn": learn})
 
 

@@ -83,6 +83,8 @@ def _read_yaml(path: Path) -> dict[str, Any]:
         content = yaml.load(path.read_bytes(), _Loader)
     except FileNotFoundError:
         raise UsageError(f"{path} does not exist") from None
+    except yaml.reader.ReaderError:
+        raise UsageError(f"{path} is not text in UTF-8: save it in that encoding") from None
     except yaml.YAMLError as error:
         raise UsageError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from None
     if not isinstance(content, dict):

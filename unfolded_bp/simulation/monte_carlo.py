@@ -26,7 +26,7 @@ Contender = Detector | Bound
 
 @dataclass
 class Point:
-    """The counts at one SNR, by detector. All its detectors have seen the same samples."""
+    """The counts at one SNR, by detector."""
 
     snr_db: float
     tallies: dict[str, Tally]
@@ -88,9 +88,12 @@ class MonteCarlo:
 
     def _advance(self, point: Point, active: list[Contender]) -> None:
         """Simulate one batch on each rank, and count them in order until the point ends."""
-        mine = self._simulate(point.snr_db, point.batches + self.ranks.rank, active)
+        running = [each for each in active if self.stop.wants_more(point.tallies[each.name])]
+        mine = self._simulate(point.snr_db, point.batches + self.ranks.rank, running)
         for outcomes in self.ranks.gather(mine):
             for name, outcome in outcomes.items():
+                if not self.stop.wants_more(point.tallies[name]):
+                    continue
                 point.tallies[name].seconds += outcome.seconds
                 for count, (errors, trials) in outcome.errors.items():
                     getattr(point.tallies[name], count).add(errors, trials)

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from unfolded_bp.errors import UsageError, number, whole
+from unfolded_bp.errors import UsageError, number, one_of, whole
 from unfolded_bp.simulation.counts import Tally
 
 SNR_LIMIT_DB = 200
@@ -19,17 +19,27 @@ class StopRule:
     block_errors: int  # takes the place of `bit_errors` on a coded link
     min_drops: int
     max_bits: int
+    together: bool = True  # if not, a detector that has enough sits out the point's later batches
 
     def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            whole(f"stop.{name}", value, 0 if name == "min_drops" else 1)
+        one_of("value of stop.together", self.together, (True, False))
+        for name in ("bit_errors", "block_errors", "min_drops", "max_bits"):
+            whole(f"stop.{name}", getattr(self, name), 0 if name == "min_drops" else 1)
+
+    def wants_more(self, tally: Tally) -> bool:
+        """Whether a detector takes the next batch of a point that has not ended."""
+        return self.together or self._progress(tally) < 1
 
     def progress(self, tallies: list[Tally]) -> float:
         """How far the point has come. It ends at 1."""
-        wanted = self.block_errors if tallies[0].blocks.trials else self.bit_errors
-        errors = min(tally.judged.errors for tally in tallies) / wanted
-        drops = tallies[0].bits.drops / max(1, self.min_drops)
-        return min(1.0, max(tallies[0].bits.trials / self.max_bits, min(errors, drops)))
+        return min(1.0, *map(self._progress, tallies))
+
+    def _progress(self, tally: Tally) -> float:
+        errors = tally.judged.errors / (
+            self.block_errors if tally.blocks.trials else self.bit_errors
+        )
+        drops = tally.bits.drops / max(1, self.min_drops)
+        return max(tally.bits.trials / self.max_bits, min(errors, drops))
 
 
 @dataclass(frozen=True)
