@@ -33,7 +33,7 @@ def test_ep_llrs_once_sionna_starts_from_the_true_variance():
     torch.testing.assert_close(found, expected, rtol=1e-3, atol=1e-3)
 
 
-@pytest.mark.parametrize(("bits", "snr_db"), [(2, -6.0), (4, 1.0)])
+@pytest.mark.parametrize(("bits", "snr_db"), [(2, -7.0), (4, 1.0)])
 def test_ep_errs_as_often_as_sionnas_as_shipped(bits, snr_db):
     batch = sample(32, 20, bits, snr_db, drops=500, vectors=1)
     detectors = (
