@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numba
 
 from unfolded_bp.kernels import ep, gamp, mf_gabp, mmse_bp
+from unfolded_bp.kernels.compiler import KernelPipeline
 from unfolded_bp.kernels.problem import STAGE_SIGNATURE
 
 KERNELS: dict[str, Callable[..., int]] = {
@@ -19,7 +20,8 @@ KERNELS: dict[str, Callable[..., int]] = {
 
 def multiply_adds(function: Callable[..., int]) -> dict[str, int]:
     """Fused multiply-adds in the assembly, by register. Cached code has none, so this compiles."""
-    compiled = numba.njit(STAGE_SIGNATURE, error_model="numpy")(function)
+    options = {"error_model": "numpy", "pipeline_class": KernelPipeline}
+    compiled = numba.njit(STAGE_SIGNATURE, **options)(function)
     assembly = compiled.inspect_asm(compiled.signatures[0])
     counts = {
         register: len(re.findall(rf"vfn?m(?:add|sub)\d+ps.*%{register}", assembly))

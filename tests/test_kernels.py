@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 import torch
+from conftest import finish
 from support import double, sample, scramble, stack
 
 import unfolded_bp as ubp
 from unfolded_bp.beams import BeamRule
-from unfolded_bp.kernels import runtime
+from unfolded_bp.kernels import activation, memory, runtime, simd, threads
 
 STACKS = {
     "groups": [("MmseBp", 3, {})],
@@ -43,12 +44,75 @@ def test_kernels_equal_the_layers_with_learned_values(name, bits):
             torch.testing.assert_close(found, expected, rtol=3e-3, atol=3e-3)
 
 
+@pytest.mark.parametrize(
+    ("size", "rule"),
+    [
+        ((64, 48), BeamRule(1, 64, 48)),  # one wide group
+        ((40, 35), BeamRule(19, 1, 3)),  # more groups than lanes
+        ((256, 170), BeamRule(18, 7, 21)),  # past the arena, and past the cache
+    ],
+)
+@pytest.mark.parametrize("name", ["groups", "layered", "plus"])
+@torch.no_grad()
+def test_kernels_equal_the_layers_for_unusual_plans(name, size, rule):
+    batch = ubp.Link(ubp.OneRing(*size), beams=rule).draw(2, -10.0)
+    detector = scramble(stack(*STACKS[name]))
+    detector.backend = "fused"
+    found = detector(*batch.arguments(detector))
+    expected = detector.trace(*double(*batch.arguments(detector)))[-1].llr.float()
+    torch.testing.assert_close(found, expected, rtol=3e-3, atol=3e-3)
+
+
+@torch.no_grad()
+def test_a_process_that_loads_the_cache_gets_the_bits_of_the_one_that_compiled(spawn, tmp_path):
+    """On a new machine, as in CI, this process has compiled and the other one loads."""
+    script = """
+import torch, unfolded_bp as ubp
+batch = ubp.Link(ubp.OneRing(16, 10)).draw(50, 2.0)
+detectors = [ubp.load_detector(name) for name in ("layered", "layered_plus", "ep")]
+with torch.no_grad():
+    llrs = torch.stack([each(*batch.arguments(each)) for each in detectors])
+"""
+    here = {}
+    exec(script, here)
+    finish(spawn("-c", f"{script}torch.save(llrs, 'llrs.pt')"))
+    assert torch.equal(torch.load(tmp_path / "llrs.pt"), here["llrs"])
+
+
+@pytest.mark.parametrize("pool", ["torch", "own"])
+def test_threads_take_every_piece_once_and_pass_errors_on(pool, monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    if pool == "own":
+        monkeypatch.setattr(threads, "_torch_parallel_for", lambda: None)
+    pieces = threads.in_threads(lambda piece: range(100)[piece], 100)
+    assert len(pieces) > 3
+    assert sorted(index for piece in pieces for index in piece) == list(range(100))
+    with pytest.raises(ZeroDivisionError):
+        threads.in_threads(lambda piece: 1 / piece.start, 100)
+
+
+def test_the_kernels_tanh_and_exponential_are_as_accurate_as_stated():
+    @runtime.kernel
+    def apply(out, x):
+        for j in range(0, len(x), simd.LANES):
+            pair = activation.within_reach(simd.join(memory.load(x, j), 0))
+            above, inverse = activation.qpsk_fraction(pair)
+            memory.store(simd.real(above * inverse), out, 0, j)
+            memory.store(activation.exp2(-simd.magnitude(memory.load(x, j))), out, 1, j)
+
+    x = np.linspace(-30, 30, 16000, dtype=np.float32)
+    out = np.empty((2, len(x)), np.float32)
+    apply(out, x)
+    np.testing.assert_allclose(out[0], np.tanh(x) / np.sqrt(2), rtol=0, atol=2e-5)
+    np.testing.assert_allclose(out[1], 2.0 ** -np.abs(x), rtol=4e-6)
+
+
 @torch.no_grad()
 def test_the_number_of_threads_changes_no_bit():
     before, results = torch.get_num_threads(), []
     try:
-        for threads in (1, 3):
-            torch.set_num_threads(threads)
+        for count in (1, 3):
+            torch.set_num_threads(count)
             batch, detector = sample(64, 48, drops=70), ubp.load_detector("layered")
             results.append(detector(*batch.arguments(detector)))
     finally:

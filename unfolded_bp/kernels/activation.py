@@ -29,7 +29,7 @@ _P0, _P1, _P2 = 0.999960785, 0.113862248, 0.00145785631
 _Q1, _Q2, _Q3 = 0.447074465, 0.017260897, 5.28491179e-05
 _QAM16_HALF_SPACING = math.sqrt(0.1)
 QPSK_SLOPE = math.sqrt(2)  # the mean is w tanh(QPSK_SLOPE q)
-_W0, _W1, _W2 = (coefficient / QPSK_SLOPE for coefficient in (_P0, _P1, _P2))
+_LEADING = _P2 / _Q3 / QPSK_SLOPE
 
 
 class Levels(NamedTuple):
@@ -52,23 +52,25 @@ def exp2(x: Vector) -> Vector:
 
 @inlined
 def within_reach(x: Vector) -> Vector:
-    """Clip both planes to what `qpsk_mean` takes."""
+    """Clip both planes to what `qpsk_fraction` takes."""
     re, im = larger(real(x), -_TANH_REACH), larger(imag(x), -_TANH_REACH)
     return join(smaller(re, _TANH_REACH), smaller(im, _TANH_REACH))
 
 
 @inlined
 def _tanh_terms(x: Vector) -> tuple[Vector, Vector]:
+    """Numerator and denominator, each divided by its leading coefficient."""
     s = x * x
-    return x * (_W0 + s * (_W1 + s * _W2)), 1 + s * (_Q1 + s * (_Q2 + s * _Q3))
+    above = _P0 / _P2 + s * (_P1 / _P2 + s)
+    return x * above, 1 / _Q3 + s * (_Q1 / _Q3 + s * (_Q2 / _Q3 + s))
 
 
 @inlined
-def qpsk_mean(x: Vector) -> Vector:
-    """w tanh(x) of both planes to 2e-5. They share one division, the slowest operation."""
+def qpsk_fraction(x: Vector) -> tuple[Vector, Vector]:
+    """w tanh(x) of both planes to 2e-5, as two factors. The planes share the slow division."""
     re, re_below = _tanh_terms(real(x))
     im, im_below = _tanh_terms(imag(x))
-    return join(re * im_below, im * re_below) * (1 / (re_below * im_below))
+    return join(re * im_below, im * re_below), _LEADING / (re_below * im_below)
 
 
 @inlined
@@ -77,7 +79,7 @@ def qam16_mean(x: Vector, outer: Vector) -> Vector:
 
     x is 4 w q log2(e), and `outer` is exp(-8 w^2 p), of at least 2^-24.
     """
-    odds = exp2(0 - magnitude(x))
+    odds = exp2(-magnitude(x))
     square = odds * odds
     first = 3 * outer * (1 - square * odds) + (odds - square)
     total = outer * (1 + square * odds) + (odds + square)

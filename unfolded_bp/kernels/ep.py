@@ -2,10 +2,8 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from unfolded_bp.kernels.activation import Levels, moments
-from unfolded_bp.kernels.linalg import apply, apply_adjoint, factorise, padded, product
+from unfolded_bp.kernels.linalg import apply, apply_adjoint, factorise, fill, padded, product
 from unfolded_bp.kernels.memory import Array, load, store, zeros
 from unfolded_bp.kernels.problem import TINY, Problem
 from unfolded_bp.kernels.runtime import allocating, helper
@@ -31,15 +29,15 @@ class State(NamedTuple):
 def run(problem: Problem, table: Array) -> int:
     users, unknowns = problem.users, 2 * problem.users
     gram = _real_gram(problem)
-    work = zeros(len(gram), 2 * len(gram))
-    matched, rows = zeros(2, users), zeros(9, unknowns)
+    work = zeros(problem.arena, len(gram), 2 * len(gram))
+    matched, rows = zeros(problem.arena, 2, users), zeros(problem.arena, 9, unknowns)
     state = State(rows[0], rows[1], rows[2], rows[3], rows[4], rows[5], rows[6], rows[7], rows[8])
     for t in range(len(problem.r)):
         apply_adjoint(matched, problem.xi, problem.r[t])
         for i in range(unknowns):
             state.matched[i] = matched[i % 2, i // 2] * (2 / problem.n0)
-        state.precision[:] = 2.0
-        state.shift[:] = 0.0
+        fill(state.precision, 2.0)
+        fill(state.shift, 0.0)
         for k in range(len(table)):
             if k:
                 _update_sites(state, table[k], problem.levels)
@@ -55,8 +53,11 @@ def run(problem: Problem, table: Array) -> int:
 def _real_gram(problem: Problem) -> Array:
     """2 H^T H / N0, with each user's real and imaginary unknowns side by side."""
     size, weight = padded(problem.users), 2 / problem.n0
-    source, gram = zeros(size, 2, size), zeros(padded(2 * problem.users), 2 * problem.users)
-    product(source, problem.xi, problem.xi, problem.antennas, problem.users, np.bool_(False))
+    source, gram = (
+        zeros(problem.arena, size, 2, size),
+        zeros(problem.arena, padded(2 * problem.users), 2 * problem.users),
+    )
+    product(source, problem.xi, problem.xi, problem.antennas, problem.users)
     for i in range(problem.users):
         for j in range(problem.users):
             re, im = source[i, 0, j] * weight, source[i, 1, j] * weight

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 from unfolded_bp.kernels.activation import Levels, complex_moments
 from unfolded_bp.kernels.gamp import REPLICA_DAMPING, beam_update, user_update
-from unfolded_bp.kernels.linalg import TILE, padded, powers, tile
-from unfolded_bp.kernels.memory import Array, load, store, zeros
+from unfolded_bp.kernels.linalg import TILE, add_row, padded, powers, store_tile, zero_tile
+from unfolded_bp.kernels.memory import HEAP, Array, load, scratch_like, store, zeros
 from unfolded_bp.kernels.problem import Problem
-from unfolded_bp.kernels.runtime import helper
-from unfolded_bp.kernels.simd import LANES
+from unfolded_bp.kernels.runtime import helper, inlined
+from unfolded_bp.kernels.simd import LANES, join, real
 
 
 class Matrices(NamedTuple):
@@ -39,23 +39,23 @@ class State(NamedTuple):
 
 def run(problem: Problem, table: Array) -> int:
     beams, users = padded(problem.antennas), padded(problem.users)
-    adjoint = zeros(users, 2, beams)
+    adjoint = zeros(HEAP, users, 2, beams)
     for n in range(problem.antennas):
         for m in range(problem.users):
             adjoint[m, 0, n], adjoint[m, 1, n] = problem.xi[n, 0, m], -problem.xi[n, 1, m]
     matrices = Matrices(problem.xi, powers(problem.xi), adjoint, powers(adjoint))
     for first in range(0, len(problem.r), LANES):
-        by_beam, by_user = zeros(2, beams, 2, LANES), zeros(6, users, 2, LANES)
+        by_beam, by_user = zeros(HEAP, 2, beams, 2, LANES), zeros(HEAP, 6, users, 2, LANES)
         state = State(
             by_beam[0],
             by_beam[1],
-            zeros(beams, LANES),
+            zeros(HEAP, beams, LANES),
             by_user[0],
             by_user[1],
             by_user[2],
             by_user[3],
             by_user[4],
-            zeros(users, LANES),
+            zeros(HEAP, users, LANES),
             by_user[5],
         )
         here = slice(first, first + LANES)
@@ -79,6 +79,7 @@ def _transpose(target: Array, source: Array) -> None:
 @helper
 def _detect(state: State, matrices: Matrices, table: Array, n0: float, levels: Levels) -> None:
     beams, users = len(state.r), len(state.q)
+    means, spreads = scratch_like(join(0, 0)), scratch_like(real(0))
     for m in range(users):
         store(load(state.q, m, 0), state.entry_q, m, 0)
         store(load(state.p, m, 0), state.entry_p, m, 0)
@@ -89,22 +90,45 @@ def _detect(state: State, matrices: Matrices, table: Array, n0: float, levels: L
             store(x, state.x, m, 0)
             store(variance, state.variance, m, 0)
             store(x + (load(state.xbar, m, 0) - x) * layer[REPLICA_DAMPING], state.xbar, m, 0)
-        for top in range(0, beams, TILE):
-            means = tile(matrices.xi_adjoint, top, state.x, 0, 0, users)
-            spreads = tile(matrices.power_transposed, top, state.variance, 0, 0, users)
-            for u in range(TILE):
-                n = top + u
-                residual = load(state.r, n, 0) - means[u]
+        for top in range(0, beams, 2 * TILE):
+            _multiply(
+                means,
+                spreads,
+                matrices.xi_adjoint,
+                matrices.power_transposed,
+                top,
+                state.x,
+                state.variance,
+            )
+            for n in range(top, top + 2 * TILE):
+                residual = load(state.r, n, 0) - load(means, n - top, 0)
                 old_e, old_t = load(state.e, n, 0), load(state.t, n, 0)
-                e, t = beam_update(residual, spreads[u], old_e, old_t, n0, layer)
+                e, t = beam_update(residual, load(spreads, n - top, 0), old_e, old_t, n0, layer)
                 store(e, state.e, n, 0)
                 store(t, state.t, n, 0)
-        for top in range(0, users, TILE):
-            matched = tile(matrices.xi, top, state.e, 0, 0, beams)
-            precisions = tile(matrices.power, top, state.t, 0, 0, beams)
-            for u in range(TILE):
-                m = top + u
+        for top in range(0, users, 2 * TILE):
+            _multiply(means, spreads, matrices.xi, matrices.power, top, state.e, state.t)
+            for m in range(top, top + 2 * TILE):
                 entry = load(state.entry_q, m, 0), load(state.entry_p, m, 0)
-                q, p = user_update(matched[u], precisions[u], load(state.xbar, m, 0), entry, layer)
+                matched, precision = load(means, m - top, 0), load(spreads, m - top, 0)
+                q, p = user_update(matched, precision, load(state.xbar, m, 0), entry, layer)
                 store(q, state.q, m, 0)
                 store(p, state.p, m, 0)
+
+
+@inlined
+def _multiply(
+    means: Array, spreads: Array, a: Array, powers: Array, top: int, x: Array, v: Array
+) -> None:
+    """Eight rows of a^H x and of powers^T v, in one loop that keeps 24 sums in registers."""
+    upper = lower = zero_tile(load(x, 0, 0))
+    real_upper = real_lower = zero_tile(load(v, 0, 0))
+    for k in range(len(x)):
+        mean, variance = load(x, k, 0), load(v, k, 0)
+        upper, lower = add_row(upper, a, k, top, mean), add_row(lower, a, k, top + TILE, mean)
+        real_upper = add_row(real_upper, powers, k, top, variance)
+        real_lower = add_row(real_lower, powers, k, top + TILE, variance)
+    store_tile(upper, means, 0, 0)
+    store_tile(lower, means, TILE, 0)
+    store_tile(real_upper, spreads, 0, 0)
+    store_tile(real_lower, spreads, TILE, 0)

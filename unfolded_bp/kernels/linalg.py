@@ -5,21 +5,25 @@ Matrices are padded with zeros to whole vectors in both directions, unless a fun
 
 import numpy as np
 
-from unfolded_bp.kernels.memory import Array, empty, load, row_sums, scratch_like, spread, store
+from unfolded_bp.kernels.memory import HEAP, Array, empty, load, scratch_like, spread, store, unzip
 from unfolded_bp.kernels.runtime import allocating, helper, inlined
 from unfolded_bp.kernels.simd import (
     LANES,
     Vector,
     add_product,
     conj,
+    imag,
+    join,
     lane,
     one_hot,
     power,
     real,
     zero_like,
 )
+from unfolded_bp.kernels.sums import finish_sums, start_sums
 
 TILE = 4  # output rows computed together: enough sums in flight to hide the latency of each
+Tile = tuple[Vector, Vector, Vector, Vector]
 
 
 @inlined
@@ -29,20 +33,52 @@ def padded(count: int) -> int:
 
 
 @inlined
-def tile(a: Array, i: int, b: Array, j: int, start: int, stop: int) -> tuple[Vector, ...]:
-    """Rows i to i + 3 and columns j to j + 15 of a^H b, summed over rows `start` to `stop`."""
-    s0 = s1 = s2 = s3 = zero_like(load(b, 0, j))
-    for k in range(start, stop):
-        row = load(b, k, j)
-        s0 = add_product(s0, conj(spread(a, k, i)), row)
-        s1 = add_product(s1, conj(spread(a, k, i + 1)), row)
-        s2 = add_product(s2, conj(spread(a, k, i + 2)), row)
-        s3 = add_product(s3, conj(spread(a, k, i + 3)), row)
-    return s0, s1, s2, s3
+def load_pair(flat: Array, at: int) -> Vector:
+    """A complex vector whose planes lie side by side in a flat array."""
+    return join(load(flat, at), load(flat, at + LANES))
 
 
 @inlined
-def store_tile(rows: tuple[Vector, ...], out: Array, i: int, j: int) -> None:
+def store_pair(value: Vector, flat: Array, at: int) -> None:
+    store(real(value), flat, at)
+    store(imag(value), flat, at + LANES)
+
+
+@inlined
+def fill(row: Array, value: float) -> None:
+    """`row[:] = value`, which Numba is slow to compile."""
+    for j in range(0, row.shape[-1], LANES):
+        store(value, row, j)
+
+
+@inlined
+def zero_tile(like: Vector) -> Tile:
+    zero = zero_like(like)
+    return zero, zero, zero, zero
+
+
+@inlined
+def add_row(sums: Tile, a: Array, k: int, i: int, row: Vector) -> Tile:
+    """One step of a product: add `row`, weighted by the conjugates of a[k, i] to a[k, i + 3]."""
+    return (
+        add_product(sums[0], conj(spread(a, k, i)), row),
+        add_product(sums[1], conj(spread(a, k, i + 1)), row),
+        add_product(sums[2], conj(spread(a, k, i + 2)), row),
+        add_product(sums[3], conj(spread(a, k, i + 3)), row),
+    )
+
+
+@inlined
+def tile(a: Array, i: int, b: Array, j: int, start: int, stop: int) -> Tile:
+    """Rows i to i + 3 and columns j to j + 15 of a^H b, summed over rows `start` to `stop`."""
+    sums = zero_tile(load(b, 0, j))
+    for k in range(start, stop):
+        sums = add_row(sums, a, k, i, load(b, k, j))
+    return sums
+
+
+@inlined
+def store_tile(rows: Tile, out: Array, i: int, j: int) -> None:
     store(rows[0], out, i, j)
     store(rows[1], out, i + 1, j)
     store(rows[2], out, i + 2, j)
@@ -50,37 +86,91 @@ def store_tile(rows: tuple[Vector, ...], out: Array, i: int, j: int) -> None:
 
 
 @helper
-def product(out: Array, a: Array, b: Array, inner: int, rows: int, upper: bool) -> None:
-    """out = a^H b, of `rows` rows. With `upper`, only the vectors that reach the upper triangle."""
+def product(out: Array, a: Array, b: Array, inner: int, rows: int) -> None:
+    """out = a^H b, of `rows` rows."""
     for j in range(0, b.shape[-1], LANES):
-        for i in range(0, min(rows, j + LANES) if upper else rows, TILE):
-            store_tile(tile(a, i, b, j, 0, inner), out, i, j)
+        _product_column(out, a, b, j, inner, rows)
+
+
+@helper
+def _product_column(out: Array, a: Array, b: Array, j: int, inner: int, rows: int) -> None:
+    for i in range(0, rows, 2 * TILE):
+        upper = lower = zero_tile(load(b, 0, j))
+        for k in range(inner):
+            row = load(b, k, j)
+            upper, lower = add_row(upper, a, k, i, row), add_row(lower, a, k, i + TILE, row)
+        store_tile(upper, out, i, j)
+        store_tile(lower, out, i + TILE, j)
+
+
+@helper
+def upper_gram(out: Array, a: Array, inner: int) -> None:
+    """The vectors of a^H a that reach its upper triangle, for a complex `a`.
+
+    A block on the diagonal is Hermitian, so half the work gives it: the sum of its two planes
+    has the real one as its symmetric part, and the imaginary one as the rest.
+    """
+    total, turned, spare = scratch_like(real(0)), scratch_like(real(0)), scratch_like(real(0))
+    for j in range(0, a.shape[-1], LANES):
+        _product_column(out, a, a, j, inner, j)
+        t0 = t1 = t2 = t3 = zero_tile(real(0))
+        for k in range(inner):
+            re, im = load(a, k, 0, j), load(a, k, 1, j)
+            t0, t1 = _add_planes(t0, a[k], j, re, im), _add_planes(t1, a[k], j + 4, re, im)
+            t2, t3 = _add_planes(t2, a[k], j + 8, re, im), _add_planes(t3, a[k], j + 12, re, im)
+        store_tile(t0, total, 0, 0)
+        store_tile(t1, total, 4, 0)
+        store_tile(t2, total, 8, 0)
+        store_tile(t3, total, 12, 0)
+        _unshuffle(spare, total)  # four of these transpose
+        _unshuffle(turned, spare)
+        _unshuffle(spare, turned)
+        _unshuffle(turned, spare)
+        for i in range(LANES):
+            own, mirrored = load(total, i, 0), load(turned, i, 0)
+            store(join(own + mirrored, own - mirrored) * 0.5, out, j + i, j)
+
+
+@inlined
+def _add_planes(sums: Tile, planes: Array, i: int, re: Vector, im: Vector) -> Tile:
+    return add_row(add_row(sums, planes, 0, i, re + im), planes, 1, i, im - re)
+
+
+@helper
+def _unshuffle(target: Array, source: Array) -> None:
+    for i in range(LANES // 2):
+        halves = unzip(load(source, 2 * i, 0), load(source, 2 * i + 1, 0))
+        store(real(halves), target, i, 0)
+        store(imag(halves), target, i + LANES // 2, 0)
 
 
 @helper
 def apply(out: Array, a: Array, x: Array) -> None:
     """out = a x."""
-    partial = scratch_like(load(x, 0))
-    for block in range(0, a.shape[0], LANES):
-        for i in range(0, LANES, 2):
-            s0 = s1 = zero_like(load(x, 0))
+    started = scratch_like(load(x, 0))
+    for top in range(0, a.shape[0], LANES):
+        for i in range(top, top + LANES, TILE):
+            s0 = s1 = s2 = s3 = zero_like(load(x, 0))
             for j in range(0, x.shape[-1], LANES):
-                s0 = add_product(s0, load(a, block + i, j), load(x, j))
-                s1 = add_product(s1, load(a, block + i + 1, j), load(x, j))
-            store(s0, partial, i, 0)
-            store(s1, partial, i + 1, 0)
-        store(row_sums(partial), out, block)
+                s0 = add_product(s0, load(a, i, j), load(x, j))
+                s1 = add_product(s1, load(a, i + 1, j), load(x, j))
+                s2 = add_product(s2, load(a, i + 2, j), load(x, j))
+                s3 = add_product(s3, load(a, i + 3, j), load(x, j))
+            store(start_sums(s0, s1, s2, s3), started, (i - top) >> 2, 0)
+        store(finish_sums(started), out, top)
 
 
 @helper
 def apply_adjoint(out: Array, a: Array, x: Array) -> None:
     """out = a^H x."""
     for j in range(0, out.shape[-1], LANES):
-        s0 = s1 = zero_like(load(x, 0))
-        for i in range(0, a.shape[0], 2):
+        s0 = s1 = s2 = s3 = zero_like(load(x, 0))
+        for i in range(0, a.shape[0], TILE):
             s0 = add_product(s0, conj(load(a, i, j)), spread(x, i))
             s1 = add_product(s1, conj(load(a, i + 1, j)), spread(x, i + 1))
-        store(s0 + s1, out, j)
+            s2 = add_product(s2, conj(load(a, i + 2, j)), spread(x, i + 2))
+            s3 = add_product(s3, conj(load(a, i + 3, j)), spread(x, i + 3))
+        store((s0 + s1) + (s2 + s3), out, j)
 
 
 @helper
@@ -91,26 +181,50 @@ def factorise(work: Array, gram: Array, ridge: Array, pivots: Array, size: int) 
     Its left half receives L^H off the diagonal, and its right half the inverse of L.
     `pivots` receives the squared diagonal of L less the ridge.
     """
-    width = gram.shape[-1]
+    width, scales = gram.shape[-1], scratch_like(real(0))
     for top in range(0, size, TILE):
         left = top & -LANES
         for j in range(left, width + left + 1, LANES):
             known = tile(work, top, work, j, max(0, j - width), top)
-            for u in range(TILE):
-                if j < width:
-                    store(load(gram, top + u, j) - known[u], work, top + u, j)
-                else:
-                    store(one_hot(top + u + width - j) - known[u], work, top + u, j)
-        for i in range(top, min(top + TILE, size)):
-            # Rounding can push a pivot of a singular matrix below zero.
-            pivots[i] = max(lane(real(spread(work, i, i)), 0), 0.0)
-            scale = real(np.float32(1) / np.sqrt(pivots[i] + ridge[i]))
-            for j in range(left, width + left + 1, LANES):
-                row = load(work, i, j) * scale
-                store(row, work, i, j)
-                for below in range(i + 1, top + TILE):
-                    weight = conj(spread(work, i, below))
-                    store(load(work, below, j) - weight * row, work, below, j)
+            if j < width:
+                r0, r1 = load(gram, top, j) - known[0], load(gram, top + 1, j) - known[1]
+                r2, r3 = load(gram, top + 2, j) - known[2], load(gram, top + 3, j) - known[3]
+            else:
+                one = top + width - j
+                r0, r1 = one_hot(one) - known[0], one_hot(one + 1) - known[1]
+                r2, r3 = one_hot(one + 2) - known[2], one_hot(one + 3) - known[3]
+            if j == left:
+                store_tile((r0, r1, r2, r3), work, top, j)
+                _pivot(work, top, ridge, pivots, scales, size)
+                continue
+            r0 = r0 * load(scales, 0, 0)
+            r1 = _less(r1, work, top, top + 1, r0) * load(scales, 1, 0)
+            r2, r3 = _less(r2, work, top, top + 2, r0), _less(r3, work, top, top + 3, r0)
+            r2 = _less(r2, work, top + 1, top + 2, r1) * load(scales, 2, 0)
+            r3 = _less(r3, work, top + 1, top + 3, r1)
+            r3 = _less(r3, work, top + 2, top + 3, r2) * load(scales, 3, 0)
+            store_tile((r0, r1, r2, r3), work, top, j)
+
+
+@inlined
+def _pivot(work: Array, top: int, ridge: Array, pivots: Array, scales: Array, size: int) -> None:
+    """Finish four rows in the vector that holds their diagonal, and note each row's scale."""
+    left = top & -LANES
+    for i in range(top, top + TILE):
+        # Rounding can push a pivot of a singular matrix below zero.
+        pivots[i] = max(lane(real(spread(work, i, i)), 0), np.float32(0))
+        scale = real(np.float32(1) / np.sqrt(pivots[i] + ridge[i]) if i < size else np.float32(0))
+        store(scale, scales, i - top, 0)
+        row = load(work, i, left) * scale
+        store(row, work, i, left)
+        for below in range(i + 1, top + TILE):
+            store(_less(load(work, below, left), work, i, below, row), work, below, left)
+
+
+@inlined
+def _less(target: Vector, work: Array, i: int, below: int, row: Vector) -> Vector:
+    """Row `below` after the elimination of the finished row i."""
+    return add_product(target, -conj(spread(work, i, below)), row)
 
 
 @helper
@@ -118,14 +232,14 @@ def inverse_from_factor(out: Array, work: Array, size: int) -> None:
     """out = (gram + diag(ridge))^-1, from what `factorise` left in `work`."""
     width = out.shape[-1]
     for j in range(0, width, LANES):
-        for i in range(0, size, TILE):
+        for i in range(0, width, TILE):
             store_tile(tile(work, width + i, work, width + j, max(i, j), size), out, i, j)
 
 
 @allocating
 def powers(a: Array) -> Array:
     """|a|^2, entry by entry."""
-    out = empty(len(a), a.shape[-1])
+    out = empty(HEAP, len(a), a.shape[-1])
     for i in range(len(a)):
         for j in range(0, a.shape[-1], LANES):
             store(power(load(a, i, j)), out, i, j)

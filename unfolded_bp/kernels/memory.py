@@ -91,18 +91,13 @@ def store(typing: Any, value: Any, array: Any, *index: Any) -> Any:
     return types.none(value, array, _index_type(array, index)), generate
 
 
-def _alternate(builder: Any, a: Any, b: Any) -> Parts:
-    """The even and the odd lanes of `a` followed by `b`."""
-    masks = (INTEGERS(list(range(start, 2 * LANES, 2))) for start in (0, 1))
-    return Parts(*(builder.shuffle_vector(a, b, mask) for mask in masks))
-
-
 @intrinsic
 def unzip(typing: Any, low: Any, high: Any) -> Any:
     """The complex vector whose (real, imaginary) pairs fill two real vectors."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return pack(builder, _alternate(builder, *values))
+        masks = (INTEGERS(list(range(start, 2 * LANES, 2))) for start in (0, 1))
+        return pack(builder, Parts(*(builder.shuffle_vector(*values, mask) for mask in masks)))
 
     return COMPLEX(REAL, REAL), generate
 
@@ -137,28 +132,6 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
     return types.none(array, types.intp), generate
 
 
-@intrinsic
-def row_sums(typing: Any, square: Any) -> Any:
-    """The sums of the 16 rows of a `scratch_like` array, one in each lane."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        index = context.get_value_type(types.intp)
-        rows = [
-            _addresses(context, builder, square, values[0], [index(row), index(0)])
-            for row in range(LANES)
-        ]
-        sums = []
-        for plane in zip(*rows, strict=True):
-            level = [_read(builder, address) for address in plane]
-            while len(level) > 1:
-                pairs = zip(level[::2], level[1::2], strict=True)
-                level = [builder.fadd(*_alternate(builder, a, b)) for a, b in pairs]
-            sums.append(level[0])
-        return pack(builder, Parts(*sums))
-
-    return (REAL if square.ndim == 2 else COMPLEX)(square), generate
-
-
 def _array(context: Any, builder: Any, kind: Any, data: Any, shape: list[Any], owner: Any) -> Any:
     size = context.get_constant(types.intp, _BYTES)
     strides = [size]
@@ -187,26 +160,55 @@ def scratch_like(typing: Any, vector: Any) -> Any:
 
 def _allocator(zeroed: bool) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        *extents, last = cgutils.unpack_tuple(builder, values[0])
+        *extents, last = cgutils.unpack_tuple(builder, values[1])
         extents.append(builder.and_(builder.add(last, last.type(LANES - 1)), last.type(-LANES)))
         size = last.type(_BYTES)
         for extent in extents:
             size = builder.mul(size, extent)
-        owner = context.nrt.meminfo_alloc_aligned(builder, size, _CACHE_LINE)
-        data = context.nrt.meminfo_data(builder, owner)
+        data, owner = _reserve(context, builder, signature.args[0], values[0], size)
         if zeroed:
             cgutils.memset(builder, data, size, 0)
         return _array(context, builder, signature.return_type, data, extents, owner)
 
-    def declare(typing: Any, *shape: Any) -> Any:
+    def declare(typing: Any, arena: Any, *shape: Any) -> Any:
         kind = types.Array(types.float32, len(shape), "C")
-        return kind(types.StarArgTuple.from_types([types.intp] * len(shape))), generate
+        return kind(arena, types.StarArgTuple.from_types([types.intp] * len(shape))), generate
 
     return intrinsic(declare)
 
 
-# Arrays that start on a cache line, with the last axis rounded up to whole vectors.
+def _reserve(context: Any, builder: Any, kind: Any, arena: Any, size: Any) -> tuple[Any, Any]:
+    """The address of `size` bytes, and their owner if they are on the heap."""
+
+    def on_heap() -> tuple[Any, Any]:
+        owner = context.nrt.meminfo_alloc_aligned(builder, size, _CACHE_LINE)
+        return context.nrt.meminfo_data(builder, owner), owner
+
+    if kind == types.none:
+        return on_heap()
+    array = context.make_array(kind)(context, builder, arena)
+    counter = builder.bitcast(array.data, size.type.as_pointer())  # of the bytes in use
+    start = builder.add(builder.load(counter), size.type(_CACHE_LINE))
+    room = builder.mul(array.nitems, size.type(_BYTES))
+    data, owner = (cgutils.alloca_once(builder, cgutils.voidptr_t) for _ in range(2))
+    with builder.if_else(builder.icmp_signed("<=", builder.add(start, size), room)) as branches:
+        with branches[0]:
+            builder.store(builder.add(builder.load(counter), size), counter)
+            builder.store(
+                _advance(builder, builder.bitcast(array.data, cgutils.voidptr_t), start), data
+            )
+            builder.store(cgutils.voidptr_t(None), owner)
+        with branches[1]:
+            for value, place in zip(on_heap(), (data, owner), strict=True):
+                builder.store(value, place)
+    return builder.load(data), builder.load(owner)
+
+
+# `zeros(arena, *shape)`: arrays that start on a cache line, the last axis rounded up to whole
+# vectors. They are cut from the flat array `arena` while it has room, which is quicker than the
+# heap, and last until its first vector is zeroed. With `HEAP` for an arena they last while in use.
 zeros, empty = _allocator(zeroed=True), _allocator(zeroed=False)
+HEAP = None
 
 
 @intrinsic

@@ -5,21 +5,34 @@ from typing import NamedTuple
 import numpy as np
 
 from unfolded_bp.kernels.activation import complex_moments
+from unfolded_bp.kernels.group_filters import group_filters
 from unfolded_bp.kernels.linalg import (
     TILE,
+    Tile,
+    add_row,
     apply,
     apply_adjoint,
     factorise,
+    fill,
     inverse_from_factor,
     padded,
     powers,
-    product,
-    tile,
+    upper_gram,
+    zero_tile,
 )
-from unfolded_bp.kernels.memory import Array, load, spread, store, zeros
+from unfolded_bp.kernels.memory import Array, empty, load, scratch_like, spread, store, zeros
 from unfolded_bp.kernels.problem import EPSILON, TINY, Problem, replicas
 from unfolded_bp.kernels.runtime import allocating, helper, inlined
-from unfolded_bp.kernels.simd import LANES, add_product, conj, join, larger, power, real, zero_like
+from unfolded_bp.kernels.simd import (
+    LANES,
+    Vector,
+    add_product,
+    conj,
+    join,
+    larger,
+    power,
+    real,
+)
 
 GAIN, SHAPE, DAMPING = range(3)  # the table's columns
 
@@ -34,16 +47,17 @@ class Filtered(NamedTuple):
 
 
 def run_groups(problem: Problem, table: Array) -> int:
-    users = problem.users
-    filters = _group_filters(problem)
-    size = padded(users)
-    output, coupling = zeros(len(problem.r), 2, size), zeros(size, 2, size)
-    filtered = Filtered(output, coupling, zeros(size), zeros(size))
-    rows, heard = zeros(problem.beams.shape[1], 2, users), zeros(2, problem.selected.shape[1])
-    for g in range(len(filters)):
-        _add_group(
-            filtered, problem, filters[g], problem.beams[g], problem.selected[g], rows, heard
-        )
+    users, size = problem.users, padded(problem.users)
+    filters, per_user = group_filters(problem), zeros(problem.arena, 2, size)
+    output, coupling = (
+        zeros(problem.arena, len(problem.r), 2, size),
+        zeros(problem.arena, size, 2, size),
+    )
+    filtered = Filtered(output, coupling, per_user[0], per_user[1])
+    for g in range(len(problem.beams)):
+        beams, selected = problem.beams[g], problem.selected[g]
+        _add_coupling(coupling, problem.xi, filters[g], beams, selected)
+        _add_output(output, problem.r, filters[g], beams, selected)
     for m in range(users):
         filtered.precision[m] = max(filtered.coupling[m, 0, m], 0.0)
         filtered.coupling[m, 0, m] = filtered.coupling[m, 1, m] = 0.0
@@ -55,14 +69,17 @@ def run_groups(problem: Problem, table: Array) -> int:
 
 def run_array(problem: Problem, table: Array) -> int:
     users, size = problem.users, padded(problem.users)
-    gram, work, ridge = zeros(size, 2, size), zeros(size, 2, 2 * size), zeros(size)
-    ridge[:] = problem.n0
-    product(gram, problem.xi, problem.xi, problem.antennas, users, np.bool_(True))
-    factorise(work, gram, ridge, zeros(size), users)
+    gram, work = empty(problem.arena, size, 2, size), zeros(problem.arena, size, 2, 2 * size)
+    per_user, pairs = zeros(problem.arena, 5, size), zeros(problem.arena, 2, 2, size)
+    ridge, pivots, scale, matched, half = per_user[0], per_user[1], per_user[2], pairs[0], pairs[1]
+    fill(ridge, problem.n0)
+    upper_gram(gram, problem.xi, problem.antennas)
+    factorise(work, gram, ridge, pivots, users)
     # The Gram matrix is no longer needed, and its room is still in the cache.
-    filtered = Filtered(zeros(len(problem.r), 2, size), gram, zeros(size), zeros(size))
+    filtered = Filtered(
+        zeros(problem.arena, len(problem.r), 2, size), gram, per_user[3], per_user[4]
+    )
     root = work[:, :, size:]  # the inverse of gram + N0 is root^H root
-    scale, matched, half = zeros(size), zeros(2, size), zeros(2, size)
     for j in range(0, size, LANES):
         diagonal = real(TINY)
         for k in range(j, users):
@@ -94,7 +111,7 @@ def run_array(problem: Problem, table: Array) -> int:
             store(load(inverse, m, j) * weight, filtered.coupling, m, j)
     if problem.last:
         # Before any cancellation, noise and interference add up to the precision.
-        ridge[:] = 1.0
+        fill(ridge, 1.0)
         apply(filtered.noise, powers(filtered.coupling), ridge)
         for m in range(users):
             filtered.noise[m] = max(filtered.precision[m] - filtered.noise[m], EPSILON * scale[m])
@@ -102,82 +119,55 @@ def run_array(problem: Problem, table: Array) -> int:
     return 1
 
 
-@allocating
-def _group_filters(problem: Problem) -> Array:
-    """The columns w_{g,m} of eq. (15), as `[G, B, 2, S]`."""
-    (groups, beams), selected = problem.beams.shape, problem.selected.shape[1]
-    size = padded(beams)
-    filters = zeros(groups, (beams + TILE - 1) & -TILE, 2, selected)
-    columns, adjoint = zeros(beams, 2, selected), zeros(selected, 2, beams)
-    psi, inverse, work = zeros(size, 2, size), zeros(size, 2, size), zeros(size, 2, 2 * size)
-    ridge, pivots = zeros(size), zeros(size)
-    ridge[:] = problem.n0
-    for g in range(groups):
-        _gather(columns, adjoint, problem.xi, problem.beams[g], problem.selected[g])
-        product(psi, adjoint, adjoint, selected, beams, np.bool_(True))  # (16)
-        factorise(work, psi, ridge, pivots, beams)
-        inverse_from_factor(inverse, work, beams)
-        product(filters[g], inverse, columns, beams, beams, np.bool_(False))
-        for j in range(0, selected, LANES):
-            phi = real(0)
-            for b in range(beams):
-                phi += real(conj(load(columns, b, j)) * load(filters, g, b, j))  # (17)
-            weight = 1 / larger(1 - phi, EPSILON)
-            for b in range(beams):
-                store(load(filters, g, b, j) * weight, filters, g, b, j)
-    return filters
-
-
 @helper
-def _gather(columns: Array, adjoint: Array, xi: Array, beams: Array, selected: Array) -> None:
-    for b in range(len(beams)):
-        row = xi[np.uintp(beams[b])]
-        for s in range(len(selected)):
-            user = np.uintp(selected[s])
-            re, im = row[0, user], row[1, user]
-            columns[b, 0, s], columns[b, 1, s] = re, im
-            adjoint[s, 0, b], adjoint[s, 1, b] = re, -im
+def _add_coupling(coupling: Array, xi: Array, filters: Array, beams: Array, users: Array) -> None:
+    """Add one group's share of W Xi: eq. (20)."""
+    last = len(users) - 1  # the filters' padding is zero, and may be added to any row
+    for s in range(0, len(users), 2 * TILE):
+        for j in range(0, xi.shape[-1], LANES):
+            upper = lower = zero_tile(load(xi, 0, 0))
+            for b in range(len(beams)):
+                row = load(xi, beams[b], j)
+                upper = add_row(upper, filters, b, s, row)
+                lower = add_row(lower, filters, b, s + TILE, row)
+            _add_tile(upper, coupling, users, s, last, j)
+            _add_tile(lower, coupling, users, s + TILE, last, j)
 
 
 @inlined
-def _add_group(
-    filtered: Filtered,
-    problem: Problem,
-    filters: Array,
-    beams: Array,
-    selected: Array,
-    rows: Array,
-    heard: Array,
-) -> None:
-    """Add one group's share of W Xi and of W r: eq. (20)."""
-    coupling = filtered.coupling
-    for j in range(0, problem.users, LANES):
-        for b in range(len(beams)):
-            store(load(problem.xi, beams[b], j), rows, b, j)
-        for s in range(0, len(selected), TILE):
-            shares = tile(filters, s, rows, j, 0, len(beams))
-            for u in range(TILE):
-                if s + u < len(selected):
-                    user = selected[s + u]
-                    store(load(coupling, user, j) + shares[u], coupling, user, j)
-    for t in range(len(problem.r)):
-        for j in range(0, len(selected), LANES):
-            total = zero_like(load(heard, 0))
+def _add_tile(shares: Tile, coupling: Array, users: Array, s: int, last: int, j: int) -> None:
+    _add_to(shares[0], coupling, users[np.uintp(min(s, last))], j)
+    _add_to(shares[1], coupling, users[np.uintp(min(s + 1, last))], j)
+    _add_to(shares[2], coupling, users[np.uintp(min(s + 2, last))], j)
+    _add_to(shares[3], coupling, users[np.uintp(min(s + 3, last))], j)
+
+
+@inlined
+def _add_to(share: Vector, coupling: Array, user: int, j: int) -> None:
+    store(load(coupling, user, j) + share, coupling, user, j)
+
+
+@helper
+def _add_output(output: Array, r: Array, filters: Array, beams: Array, users: Array) -> None:
+    """Add one group's share of W r: eq. (20)."""
+    heard = scratch_like(join(0, 0))
+    for t in range(len(r)):
+        for j in range(0, len(users), LANES):
+            total = join(0, 0)
             for b in range(len(beams)):
-                total = add_product(
-                    total, conj(load(filters, b, j)), spread(problem.r, t, beams[b])
-                )
-            store(total, heard, j)
-        for s in range(len(selected)):
-            filtered.output[t, 0, np.uintp(selected[s])] += heard[0, s]
-            filtered.output[t, 1, np.uintp(selected[s])] += heard[1, s]
+                total = add_product(total, conj(load(filters, b, j)), spread(r, t, beams[b]))
+            store(total, heard, 0, 0)
+            for s in range(min(LANES, len(users) - j)):
+                user = np.uintp(users[np.uintp(j + s)])
+                output[t, 0, user] += heard[0, 0, s]
+                output[t, 1, user] += heard[0, 1, s]
 
 
 @allocating
 def _filter_noise(noise: Array, problem: Problem, filters: Array) -> None:
     """N0 |W_m|^2. Groups that share a beam share its noise, so their filters add first."""
-    summed = zeros(problem.antennas, 2, problem.users)
-    for g in range(len(filters)):
+    summed = zeros(problem.arena, problem.antennas, 2, problem.users)
+    for g in range(len(problem.beams)):
         for b in range(problem.beams.shape[1]):
             row = summed[problem.beams[g, b]]
             for s in range(problem.selected.shape[1]):
@@ -191,9 +181,9 @@ def _filter_noise(noise: Array, problem: Problem, filters: Array) -> None:
 @allocating
 def _iterate(problem: Problem, filtered: Filtered, table: Array) -> None:
     size = padded(problem.users)
-    x, cancelled = zeros(2, size), zeros(2, size)
-    variance, left_over = zeros(size), zeros(size)
-    coupling_power = powers(filtered.coupling) if problem.last else zeros(0, 0)
+    room = zeros(problem.arena, 3, 2, size)
+    x, cancelled, variance, left_over = room[0], room[1], room[2, 0], room[2, 1]
+    coupling_power = powers(filtered.coupling) if problem.last else room[2]
     for t in range(len(problem.r)):
         q, p = problem.q[t], problem.p[t]
         for k in range(len(table)):

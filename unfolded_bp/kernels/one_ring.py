@@ -5,9 +5,10 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from unfolded_bp.kernels.memory import Array, load, store, zeros, zip_half
-from unfolded_bp.kernels.runtime import helper, in_threads, kernel
-from unfolded_bp.kernels.simd import LANES, join, real
+from unfolded_bp.kernels.memory import HEAP, Array, load, store, zeros, zip_half
+from unfolded_bp.kernels.runtime import helper, kernel
+from unfolded_bp.kernels.simd import LANES, join
+from unfolded_bp.kernels.threads import in_threads
 from unfolded_bp.kernels.transform import Schedule, schedule, transform
 
 
@@ -43,47 +44,44 @@ def _draw(
     cos: Array, sin: Array, gains: Array, weights: Array, steps: Schedule, h: Array, powers: Array
 ) -> None:
     antennas, users = h.shape[1], h.shape[2] // 2
-    waves = zeros(len(weights), 2, users)
-    total, spare = zeros(antennas, 2, users), zeros(antennas, 2, users)
-    nothing, whole = zeros(0), users & -LANES
+    waves, columns = zeros(HEAP, len(weights), 2, LANES), zeros(HEAP, 2, antennas, 2, LANES)
+    total, spectrum = columns[0], zeros(HEAP, antennas, 2, LANES)
     for d in range(len(h)):
-        for k in range(len(weights)):
-            for j in range(0, users, LANES):
-                store(load(gains, d, k, j) * np.sqrt(weights[k]), waves, k, j)
-        _superpose(total, waves, cos[d], sin[d])
-        for n in range(antennas):
-            for j in range(0, whole, LANES):
-                store(zip_half(load(total, n, j), 0), h, d, n, 2 * j)
-                store(zip_half(load(total, n, j), 1), h, d, n, 2 * j + LANES)
-            for m in range(whole, users):
-                h[d, n, 2 * m], h[d, n, 2 * m + 1] = total[n, 0, m], total[n, 1, m]
+        for j in range(0, users, LANES):
+            for k in range(len(weights)):
+                store(load(gains, d, k, j) * np.sqrt(weights[k]), waves, k, 0)
+            _superpose(total, waves, cos[d], sin[d], j)
+            for n in range(antennas):
+                if j + LANES <= users:
+                    store(zip_half(load(total, n, 0), 0), h, d, n, 2 * j)
+                    store(zip_half(load(total, n, 0), 1), h, d, n, 2 * j + LANES)
+                else:
+                    for m in range(j, users):
+                        h[d, n, 2 * m] = total[n, 0, m - j]
+                        h[d, n, 2 * m + 1] = total[n, 1, m - j]
 
-        # The covariance is Toeplitz: beam powers are the DFT of its tapered first column.
-        for k in range(len(weights)):
-            for j in range(0, users, LANES):
-                store(weights[k], waves, k, j)
-        _superpose(total, waves, cos[d], sin[d])
-        for n in range(antennas):
-            taper = (antennas - n) * (2 / np.sqrt(antennas))
-            for j in range(0, users, LANES):
-                store(load(total, n, j) * taper, total, n, j)
-        transform(total, spare, steps, nothing)
-        for n in range(antennas):
-            for j in range(0, users, LANES):
-                store(real(load(total, n, j)) - 1, powers, d, n, j)
+            # The covariance is Toeplitz: beam powers are the DFT of its tapered first column.
+            for k in range(len(weights)):
+                store(weights[k], waves, k, 0)
+            _superpose(total, waves, cos[d], sin[d], j)
+            for n in range(antennas):
+                taper = (antennas - n) * (2 / np.sqrt(antennas))
+                store(load(total, n, 0) * taper, total, n, 0)
+            transform(spectrum, np.intp(0), columns, steps)
+            for n in range(antennas):
+                store(load(spectrum, n, 0, 0) - 1, powers, d, n, j)
 
 
 @helper
-def _superpose(total: Array, waves: Array, cos: Array, sin: Array) -> None:
-    """total[n] = the sum over k of waves[k] turned n times, four waves at once."""
-    for j in range(0, total.shape[-1], LANES):
+def _superpose(total: Array, waves: Array, cos: Array, sin: Array, j: int) -> None:
+    """total[n] = the sum over k of waves[k] turned n times, for users j to j + 15."""
+    for n in range(len(total)):
+        store(0, total, n, 0)
+    for k in range(0, len(waves), 4):
+        z0, turn0 = load(waves, k, 0), join(load(cos, k, j), load(sin, k, j))
+        z1, turn1 = load(waves, k + 1, 0), join(load(cos, k + 1, j), load(sin, k + 1, j))
+        z2, turn2 = load(waves, k + 2, 0), join(load(cos, k + 2, j), load(sin, k + 2, j))
+        z3, turn3 = load(waves, k + 3, 0), join(load(cos, k + 3, j), load(sin, k + 3, j))
         for n in range(len(total)):
-            store(0, total, n, j)
-        for k in range(0, len(waves), 4):
-            z0, turn0 = load(waves, k, j), join(load(cos, k, j), load(sin, k, j))
-            z1, turn1 = load(waves, k + 1, j), join(load(cos, k + 1, j), load(sin, k + 1, j))
-            z2, turn2 = load(waves, k + 2, j), join(load(cos, k + 2, j), load(sin, k + 2, j))
-            z3, turn3 = load(waves, k + 3, j), join(load(cos, k + 3, j), load(sin, k + 3, j))
-            for n in range(len(total)):
-                store(load(total, n, j) + ((z0 + z1) + (z2 + z3)), total, n, j)
-                z0, z1, z2, z3 = z0 * turn0, z1 * turn1, z2 * turn2, z3 * turn3
+            store(load(total, n, 0) + ((z0 + z1) + (z2 + z3)), total, n, 0)
+            z0, z1, z2, z3 = z0 * turn0, z1 * turn1, z2 * turn2, z3 * turn3

@@ -1,49 +1,41 @@
-"""Compiling, caching and threading the kernels."""
+"""Declaring kernels, and caching their machine code."""
 
 import hashlib
 import os
 import tempfile
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
-import torch
 
-_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
-_PIECES_PER_THREAD = 4
+from unfolded_bp.kernels.compiler import HelperPipeline, KernelPipeline
+
+_KERNEL = {"error_model": "numpy", "pipeline_class": KernelPipeline}
+_HELPER = {
+    **_KERNEL,
+    "pipeline_class": HelperPipeline,
+    "no_cfunc_wrapper": True,
+    "no_cpython_wrapper": True,
+}
 
 # Called from other kernels only. `_nrt=False` drops reference counting, which is atomic and
 # would cost more than the short loops do; such a function cannot allocate.
-helper: Any = numba.njit(**_OPTIONS, no_cpython_wrapper=True, _nrt=False)
-inlined: Any = numba.njit(**_OPTIONS, no_cpython_wrapper=True, _nrt=False, forceinline=True)
-allocating: Any = numba.njit(**_OPTIONS, no_cpython_wrapper=True)
+helper: Any = numba.njit(**_HELPER, _nrt=False)
+inlined: Any = numba.njit(**_HELPER, _nrt=False, forceinline=True)
+allocating: Any = numba.njit(**_HELPER)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """A serial kernel that Python calls, and that releases the GIL."""
-    return _cached(lambda cache: numba.njit(**_OPTIONS, nogil=True, cache=cache)(function))
+    options = {**_KERNEL, "no_cfunc_wrapper": True, "nogil": True}
+    return _cached(lambda cache: numba.njit(**options, cache=cache)(function))
 
 
 def c_function(function: Callable[..., Any], signature: Any) -> Any:
     """Compile now, or load from the cache, a function that kernels call by its address."""
-    return _cached(lambda cache: numba.cfunc(signature, error_model="numpy", cache=cache)(function))
-
-
-def in_threads(work: Callable[[slice], Any], count: int, least: int = 8) -> list[Any]:
-    """Share `range(count)` among PyTorch's number of threads, in pieces of `least` or more.
-
-    Numba's own parallel layer would reset PyTorch's thread count, and is not safe to fork.
-    """
-    threads = torch.get_num_threads()
-    pieces = min(threads * _PIECES_PER_THREAD, count // least)
-    if threads == 1 or pieces < 2:
-        return [work(slice(0, count))]
-    parts = [slice(count * k // pieces, count * (k + 1) // pieces) for k in range(pieces)]
-    with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(work, parts))
+    return _cached(lambda cache: numba.cfunc(signature, **_KERNEL, cache=cache)(function))
 
 
 def _cached(build: Callable[[bool], Any]) -> Any:

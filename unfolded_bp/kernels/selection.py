@@ -8,10 +8,11 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from unfolded_bp.kernels import linalg
-from unfolded_bp.kernels.memory import Array, load, spread, store, zeros
+from unfolded_bp.kernels.memory import HEAP, Array, load, spread, store, zeros
 from unfolded_bp.kernels.problem import Problem
-from unfolded_bp.kernels.runtime import allocating, helper, in_threads, kernel
+from unfolded_bp.kernels.runtime import allocating, helper, kernel
 from unfolded_bp.kernels.simd import LANES, choose, real
+from unfolded_bp.kernels.threads import in_threads
 
 
 def select_plans(
@@ -47,17 +48,17 @@ def plan_from_channel(problem: Problem, table: Array) -> int:
 @allocating
 def _select(powers: Array, users: int, shared: bool, beams: Array, selected: Array) -> None:
     antennas, groups = len(powers), len(beams)
-    room = zeros(3, max(antennas, users))
+    room = zeros(HEAP, 3, max(antennas, users))
     order = np.empty(users, np.int64)
     _strongest(order, room, _directions(powers, users), users)
 
-    group_powers = zeros(groups, antennas)
+    group_powers = zeros(HEAP, groups, antennas)
     for rank in range(users):
         row, user = group_powers[rank * groups // users], np.uintp(order[rank])
         for n in range(antennas):
             row[n] += powers[n, user]
 
-    captured = zeros(users)
+    captured = zeros(HEAP, users)
     for g in range(groups):
         _strongest(beams[g], room, group_powers[g], antennas)
         for later in range(g + 1, 0 if shared else groups):
@@ -76,7 +77,7 @@ def _directions(powers: Array, users: int) -> Array:
     """A number for each user that rises with the phase of its powers' circular mean."""
     turn = 2 * math.pi / len(powers)
     step, phasor = complex(math.cos(turn), math.sin(turn)), 1 + 0j
-    cosine, sine = zeros(users), zeros(users)
+    cosine, sine = zeros(HEAP, users), zeros(HEAP, users)
     for n in range(len(powers)):
         for j in range(0, users, LANES):
             store(load(cosine, j) + load(powers, n, j) * phasor.real, cosine, j)

@@ -2,6 +2,9 @@
 
 Kernels written with these are vectorised by construction. LLVM maps a vector to one AVX-512
 register, two AVX2 ones or four NEON ones. Plain numbers mix in and apply to every lane.
+
+Which products fuse with a sum is decided here, from the expression as written. If the optimiser
+were free to choose, two compilations could round differently, and a seed's counts could change.
 """
 
 import operator
@@ -23,7 +26,6 @@ LANES = 16
 PAIR = 2 * LANES  # the floats of a complex vector
 FLOATS = ir.VectorType(ir.FloatType(), LANES)
 INTEGERS = ir.VectorType(ir.IntType(32), LANES)
-_FUSE = ("contract", "nsz")
 
 
 class VectorType(types.Type):
@@ -54,8 +56,14 @@ def repeat(builder: Any, scalar: Any) -> Any:
     return builder.shuffle_vector(first, blank, INTEGERS([0] * LANES))
 
 
+def _is(value: Any, operation: str) -> bool:
+    return getattr(value, "opname", None) == operation
+
+
 def unpack(context: Any, builder: Any, kind: Any, value: Any) -> Parts:
     if kind == COMPLEX:
+        if _is(value, "insertvalue"):  # just packed: keep its parts' origins in sight
+            return Parts(value.aggregate.value, value.value)
         return Parts(builder.extract_value(value, 0), builder.extract_value(value, 1))
     if kind == REAL:
         return Parts(value)
@@ -109,29 +117,52 @@ def _call(builder: Any, name: str, *operands: Any) -> Any:
     return builder.call(function, operands)
 
 
+def _plus(builder: Any, a: Any, b: Any) -> Any:
+    """a + b of two planes, either of which may be None. A product is added without rounding."""
+    if a is None or b is None:
+        return a or b
+    for product, rest in ((b, a), (a, b)):
+        if _is(product, "fmul"):
+            return _call(builder, "fmuladd", *product.operands, rest)
+    return builder.fadd(a, b)
+
+
+def _minus(builder: Any, a: Any) -> Any:
+    if _is(a, "fmul"):
+        return builder.fmul(builder.fneg(a.operands[0]), a.operands[1])
+    return a and builder.fneg(a)
+
+
 @_operator(operator.add, operator.iadd)
 def _add(builder: Any, a: Parts, b: Parts) -> Parts:
-    both = a.im is not None and b.im is not None
-    im = builder.fadd(a.im, b.im, flags=_FUSE) if both else a.im or b.im
-    return Parts(builder.fadd(a.re, b.re, flags=_FUSE), im)
+    return Parts(_plus(builder, a.re, b.re), _plus(builder, a.im, b.im))
 
 
 @_operator(operator.sub, operator.isub)
 def _subtract(builder: Any, a: Parts, b: Parts) -> Parts:
-    return _add(builder, a, Parts(builder.fneg(b.re), b.im and builder.fneg(b.im)))
+    return _add(builder, a, Parts(_minus(builder, b.re), _minus(builder, b.im)))
+
+
+type_callable(operator.neg)(lambda context: lambda a: a if isinstance(a, VectorType) else None)
+
+
+@lower_builtin(operator.neg, VectorType)
+@_generator
+def _negate(builder: Any, a: Parts) -> Parts:
+    return Parts(_minus(builder, a.re), _minus(builder, a.im))
 
 
 def _terms(builder: Any, a: Parts, b: Parts) -> list[Parts]:
     """One or two vectors that add up to a b."""
 
     def times(x: Any, y: Any) -> Any:
-        return y and builder.fmul(x, y, flags=_FUSE)
+        return y and builder.fmul(x, y)
 
     if b.im is None:
         a, b = b, a
     terms = [Parts(times(a.re, b.re), times(a.re, b.im))]
     if a.im is not None:
-        terms.append(Parts(builder.fneg(times(a.im, b.im)), times(a.im, b.re)))
+        terms.append(Parts(_minus(builder, times(a.im, b.im)), times(a.im, b.re)))
     return terms
 
 
@@ -150,7 +181,7 @@ def _multiply(builder: Any, a: Parts, b: Parts) -> Parts:
 def _divide(builder: Any, a: Parts, b: Parts) -> Parts:
     if b.im is not None:
         raise TypeError("cannot divide by a complex vector")
-    return Parts(*(part and builder.fdiv(part, b.re, flags=_FUSE) for part in a))
+    return Parts(*(part and builder.fdiv(part, b.re) for part in a))
 
 
 @intrinsic

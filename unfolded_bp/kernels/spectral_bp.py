@@ -3,7 +3,7 @@
 import numpy as np
 
 from unfolded_bp.kernels.linalg import apply, apply_adjoint, padded, product
-from unfolded_bp.kernels.memory import Array, load, store, zeros
+from unfolded_bp.kernels.memory import HEAP, Array, load, store, zeros
 from unfolded_bp.kernels.problem import EPSILON, Problem, replicas
 from unfolded_bp.kernels.runtime import allocating
 from unfolded_bp.kernels.simd import LANES, join, larger, power, real
@@ -18,12 +18,12 @@ def run(problem: Problem, table: Array) -> int:
         selected = np.arange(problem.users).reshape(1, -1)
     groups, layers, size = len(beams), len(table), padded(problem.users)
     rank = padded(min(beams.shape[1], selected.shape[1]))
-    xi, r = zeros(groups, rank, 2, size), zeros(groups, len(problem.r), 2, rank)
-    inverse, weight = zeros(layers, groups, rank), zeros(layers, groups, size)
-    precision = zeros(layers, size)
+    xi, r = zeros(HEAP, groups, rank, 2, size), zeros(HEAP, groups, len(problem.r), 2, rank)
+    inverse, weight = zeros(HEAP, layers, groups, rank), zeros(HEAP, layers, groups, size)
+    precision = zeros(HEAP, layers, size)
     for g in range(groups):
         singular = _rotate(xi[g], r[g], problem, beams[g], selected[g])
-        member = zeros(size)
+        member = zeros(HEAP, size)
         for user in selected[g]:
             member[user] = 1.0
         for k in range(layers):
@@ -38,7 +38,12 @@ def run(problem: Problem, table: Array) -> int:
                 store(share, weight, k, g, j)
                 store(load(precision, k, j) + share * phi, precision, k, j)
 
-    x, matched, fresh, residual = zeros(2, size), zeros(2, size), zeros(2, size), zeros(2, rank)
+    x, matched, fresh, residual = (
+        zeros(HEAP, 2, size),
+        zeros(HEAP, 2, size),
+        zeros(HEAP, 2, size),
+        zeros(HEAP, 2, rank),
+    )
     for t in range(len(problem.r)):
         q, p = problem.q[t], problem.p[t]
         for k in range(layers):
@@ -65,7 +70,7 @@ def run(problem: Problem, table: Array) -> int:
 def _rotate(xi: Array, r: Array, problem: Problem, beams: Array, selected: Array) -> Array:
     """Put one group's model on its eigenvectors, in `xi` and `r`. Return the singular values."""
     count = len(beams)
-    rows, heard = zeros(count, 2, problem.users), zeros(2, count)
+    rows, heard = zeros(HEAP, count, 2, problem.users), zeros(HEAP, 2, count)
     columns = np.empty((count, len(selected)), np.complex64)
     for b in range(count):
         for j in range(0, problem.users, LANES):
@@ -73,11 +78,11 @@ def _rotate(xi: Array, r: Array, problem: Problem, beams: Array, selected: Array
         for s in range(len(selected)):
             columns[b, s] = complex(rows[b, 0, selected[s]], rows[b, 1, selected[s]])
     left, singular, _ = np.linalg.svd(columns, full_matrices=False)
-    vectors = zeros(padded(count), 2, len(singular))
+    vectors = zeros(HEAP, padded(count), 2, len(singular))
     for b in range(count):
         for e in range(len(singular)):
             vectors[b, 0, e], vectors[b, 1, e] = left[b, e].real, left[b, e].imag
-    product(xi, vectors, rows, count, len(singular), np.bool_(False))
+    product(xi, vectors, rows, count, len(singular))
     for t in range(len(r)):
         for b in range(count):
             heard[0, b], heard[1, b] = problem.r[t, 0, beams[b]], problem.r[t, 1, beams[b]]

@@ -18,16 +18,27 @@ from torch import Tensor
 
 from unfolded_bp.kernels.activation import Levels
 from unfolded_bp.kernels.linalg import padded
-from unfolded_bp.kernels.memory import Array, borrowed, load, store, unzip, zeros
+from unfolded_bp.kernels.memory import (
+    HEAP,
+    Array,
+    borrowed,
+    empty,
+    load,
+    prefetch,
+    store,
+    unzip,
+    zeros,
+)
 from unfolded_bp.kernels.problem import STAGE_SIGNATURE, Problem
-from unfolded_bp.kernels.runtime import c_function, helper, in_threads, kernel
+from unfolded_bp.kernels.runtime import c_function, helper, kernel
 from unfolded_bp.kernels.selection import plan_from_channel
 from unfolded_bp.kernels.simd import LANES, PAIR, imag, join, lane, power, real
+from unfolded_bp.kernels.threads import in_threads
 from unfolded_bp.kernels.transform import Schedule, schedule, transform
 
 StageKernel = Callable[[Problem, Array], int]
 _DONE, _NOT_FINITE, _FAILED = range(3)
-_MOST_PREFETCHED = 2**15  # floats; more would push this channel out of the cache
+_ARENA_FLOATS = 2**15
 _LEAST_ENERGY = float(np.finfo(np.float32).tiny)
 
 
@@ -123,18 +134,24 @@ def _detect(
     p_out: Array,
 ) -> int:
     vectors, antennas, users = r.shape[1], h.shape[1], h.shape[2] // 2
-    xi, spare = zeros(padded(antennas), 2, users), zeros(padded(antennas), 2, users)
-    received, q, p = zeros(vectors, 2, antennas), zeros(vectors, 2, users), zeros(vectors, 2, users)
-    flat = h.reshape(len(h), antennas * 2 * users)
+    xi, columns = zeros(HEAP, padded(antennas), 2, users), zeros(HEAP, 2, antennas, 2, LANES)
+    received, q, p = (
+        zeros(HEAP, vectors, 2, antennas),
+        zeros(HEAP, vectors, 2, users),
+        zeros(HEAP, vectors, 2, users),
+    )
+    arena, flat = empty(HEAP, _ARENA_FLOATS), h.reshape(len(h), antennas * 2 * users)
     for d in range(len(h)):
         energy = _energy(flat[d]) / users
         if not math.isfinite(energy):
             return _NOT_FINITE
         energy = energy if energy > _LEAST_ENERGY else 1.0
-        _to_planes(xi, h[d], 1 / math.sqrt(energy))
-        _to_planes(received, r[d], 1 / math.sqrt(energy))
-        upcoming = flat[min(d + 1, len(h) - 1)]
-        transform(xi, spare, program.steps, upcoming[:_MOST_PREFETCHED])
+        scale = 1 / math.sqrt(energy)
+        for j in range(0, users, LANES):
+            _to_planes(columns[0], np.intp(0), h[d], j, scale)
+            transform(xi, j, columns, program.steps)
+        for j in range(0, antennas, LANES):
+            _to_planes(received, j, r[d], j, scale)
         noise = max(n0[d] / energy, program.noise_floor)
         for t in range(vectors):
             for j in range(0, users, LANES):
@@ -143,11 +160,14 @@ def _detect(
         layers_before = 0
         for stage in range(len(program.addresses)):
             first, last = layers_before == 0, stage == len(program.addresses) - 1
+            store(0, arena, 0)
             problem = Problem(
                 borrowed(xi),
                 borrowed(received),
                 borrowed(q),
                 borrowed(p),
+                borrowed(arena),
+                borrowed(flat[min(d + 1, len(h) - 1)]),
                 borrowed(beams[d]),
                 borrowed(selected[d]),
                 noise,
@@ -182,14 +202,17 @@ def _energy(flat: Array) -> float:
 
 
 @helper
-def _to_planes(planes: Array, pairs: Array, scale: float) -> None:
-    """Copy rows of (real, imaginary) pairs into planes, scaled."""
-    columns = pairs.shape[1] // 2
-    whole, factor = columns & -LANES, np.float32(scale)
-    for row in range(len(pairs)):
-        for j in range(0, whole, LANES):
+def _to_planes(planes: Array, at: int, pairs: Array, j: int, scale: float) -> None:
+    """Copy up to 16 columns of (real, imaginary) pairs, from j on, into planes from `at` on."""
+    count, factor = pairs.shape[1] // 2 - j, np.float32(scale)
+    if count >= LANES:
+        for row in range(len(pairs)):
             values = unzip(load(pairs, row, 2 * j), load(pairs, row, 2 * j + LANES))
-            store(values * factor, planes, row, j)
-        for j in range(whole, columns):
-            planes[row, 0, j] = pairs[row, 2 * j] * factor
-            planes[row, 1, j] = pairs[row, 2 * j + 1] * factor
+            store(values * factor, planes, row, at)
+            prefetch(pairs[row], 2 * j + PAIR + LANES)
+        return
+    for row in range(len(pairs)):
+        store(0, planes, row, at)
+        for k in range(count):
+            planes[row, 0, np.uintp(at + k)] = pairs[row, np.uintp(2 * (j + k))] * factor
+            planes[row, 1, np.uintp(at + k)] = pairs[row, np.uintp(2 * (j + k) + 1)] * factor

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unfolded_bp.kernels.linalg import TILE, tile
-from unfolded_bp.kernels.memory import Array, load, prefetch, spread, store
+from unfolded_bp.kernels.linalg import TILE, Tile, add_row, zero_tile
+from unfolded_bp.kernels.memory import Array, load, spread, store
 from unfolded_bp.kernels.runtime import helper, inlined
-from unfolded_bp.kernels.simd import LANES, Vector, conj, times_minus_j
+from unfolded_bp.kernels.simd import LANES, PAIR, Vector, conj, join, times_minus_j
 
 _LARGEST_RADIX = 10
-_ROOT_HALF = math.sqrt(0.5)
+_ROOT_HALF, _ROOT_EIGHTH = math.sqrt(1 / 2), math.sqrt(1 / 8)
 
 
 class Schedule(NamedTuple):
@@ -20,7 +20,7 @@ class Schedule(NamedTuple):
 
     passes: Array  # [P, 4] first step, last step + 1, radix, spacing
     rows: Array  # [steps, 5] the first source row, then the four target rows
-    weights: Array  # [steps, radix, 2, 4] conjugated, as `tile` takes them
+    weights: Array  # [steps, radix, 2, 4] conjugated, as `add_row` takes them
 
 
 @cache
@@ -57,63 +57,71 @@ def _radices(size: int) -> list[int]:
 
 
 @helper
-def transform(signal: Array, spare: Array, steps: Schedule, upcoming: Array) -> None:
-    """Transform `signal`, `[N, 2, M]`, in place. `spare` has the same shape.
+def transform(out: Array, j: int, columns: Array, steps: Schedule) -> None:
+    """Transform 16 columns, given in `columns[0]`, into those of `out` from j on.
 
-    The flat array `upcoming` is fetched from memory meanwhile, a little with each step.
+    `columns` is `[2, N, 2, 16]`, small enough to stay in the cache, and is overwritten.
     """
-    source, target = signal, spare
-    fetched, share = 0, len(upcoming) // max(1, len(steps.rows))
-    for index in range(len(steps.passes)):
+    last = len(steps.passes) - 1
+    if last < 0:
+        for n in range(columns.shape[1]):
+            store(load(columns, 0, n, 0), out, n, j)
+    for index in range(last + 1):
         first, stop, radix = steps.passes[index, 0], steps.passes[index, 1], steps.passes[index, 2]
-        spacing = steps.passes[index, 3]
+        source, spacing = columns[index & 1], steps.passes[index, 3]
+        target, at = (out, j) if index == last else (columns[1 - (index & 1)], 0)
+        if radix == 8:
+            for step in range(first, stop, 2):
+                _butterfly(target, at, source, spacing, steps, np.uintp(step), index == 0)
+            continue
         for step in range(first, stop):
-            while fetched < (step + 1) * share:
-                prefetch(upcoming, fetched)
-                fetched += LANES
-            rows, weights = steps.rows[step], steps.weights[step]
-            if radix != 8:
-                inputs = source[rows[0] :: spacing]
-                for j in range(0, signal.shape[-1], LANES):
-                    outputs = tile(weights, 0, inputs, j, 0, radix)
-                    for u in range(TILE):
-                        store(outputs[u], target, rows[1 + u], j)
-            elif (step - first) % 2 == 0:
-                _butterfly(target, rows[1], rows[2] - rows[1], source, rows[0], spacing, weights)
-        source, target = target, source
-    if len(steps.passes) % 2:
-        for n in range(len(signal)):
-            for j in range(0, signal.shape[-1], LANES):
-                store(load(spare, n, j), signal, n, j)
+            rows, sums = steps.rows[step], zero_tile(join(0, 0))
+            for k in range(radix):
+                sums = add_row(sums, steps.weights[step], k, 0, _row(source, rows[0] + k * spacing))
+            store(sums[0], target, rows[1], at)
+            store(sums[1], target, rows[2], at)
+            store(sums[2], target, rows[3], at)
+            store(sums[3], target, rows[4], at)
+
+
+@inlined
+def _row(source: Array, n: int) -> Vector:
+    """`load(source, n, 0)`, with strides that the compiler can see."""
+    return join(load(source, 0, 0, n * PAIR), load(source, 0, 0, n * PAIR + LANES))
 
 
 @inlined
 def _butterfly(
-    target: Array, to: int, stride: int, source: Array, row: int, spacing: int, weights: Array
+    target: Array, at: int, source: Array, spacing: int, steps: Schedule, step: int, first: bool
 ) -> None:
-    """Two steps of radix 8 in a third of the operations. `weights[:, :, 0]` are the twiddles."""
-    for j in range(0, source.shape[-1], LANES):
-        even = _dft4(source, row, spacing, j, weights, 0)
-        odd = _dft4(source, row, spacing, j, weights, 1)
-        turned = (
-            odd[0],
-            (odd[1] + times_minus_j(odd[1])) * _ROOT_HALF,
-            times_minus_j(odd[2]),
-            (times_minus_j(odd[3]) - odd[3]) * _ROOT_HALF,
-        )
-        for v in range(4):
-            store(even[v] + turned[v], target, to + v * stride, j)
-            store(even[v] - turned[v], target, to + (v + 4) * stride, j)
+    """Two steps of radix 8 in a third of the operations."""
+    row, to, stride = steps.rows[step, 0], steps.rows[step, 1], len(source) >> 3
+    twiddles = steps.weights[step]
+    even = _dft4(source, row, spacing, twiddles, 0, first)
+    odd = _dft4(source, row, spacing, twiddles, 1, first)
+    _store_both(target, to, 4 * stride, at, even[0], odd[0])
+    turned = (odd[1] + times_minus_j(odd[1])) * _ROOT_HALF
+    _store_both(target, to + stride, 4 * stride, at, even[1], turned)
+    _store_both(target, to + 2 * stride, 4 * stride, at, even[2], times_minus_j(odd[2]))
+    turned = (times_minus_j(odd[3]) - odd[3]) * _ROOT_HALF
+    _store_both(target, to + 3 * stride, 4 * stride, at, even[3], turned)
 
 
 @inlined
-def _dft4(
-    source: Array, row: int, spacing: int, j: int, weights: Array, u: int
-) -> tuple[Vector, ...]:
+def _store_both(target: Array, to: int, half: int, at: int, even: Vector, odd: Vector) -> None:
+    store(even + odd, target, to, at)
+    store(even - odd, target, to + half, at)
+
+
+@inlined
+def _dft4(source: Array, row: int, spacing: int, twiddles: Array, u: int, first: bool) -> Tile:
     """The 4-point DFT of a butterfly's inputs u, u + 2, u + 4 and u + 6."""
-    a = conj(spread(weights, u, 0)) * load(source, row + u * spacing, j)
-    b = conj(spread(weights, u + 2, 0)) * load(source, row + (u + 2) * spacing, j)
-    c = conj(spread(weights, u + 4, 0)) * load(source, row + (u + 4) * spacing, j)
-    d = conj(spread(weights, u + 6, 0)) * load(source, row + (u + 6) * spacing, j)
+    a, b = _row(source, row + u * spacing), _row(source, row + (u + 2) * spacing)
+    c, d = _row(source, row + (u + 4) * spacing), _row(source, row + (u + 6) * spacing)
+    if first:  # the first pass only scales
+        a, b, c, d = a * _ROOT_EIGHTH, b * _ROOT_EIGHTH, c * _ROOT_EIGHTH, d * _ROOT_EIGHTH
+    else:
+        a, b = conj(spread(twiddles, u, 0)) * a, conj(spread(twiddles, u + 2, 0)) * b
+        c, d = conj(spread(twiddles, u + 4, 0)) * c, conj(spread(twiddles, u + 6, 0)) * d
     turned = times_minus_j(b - d)
     return (a + c) + (b + d), (a - c) + turned, (a + c) - (b + d), (a - c) - turned
