@@ -9,7 +9,6 @@ from torch import Tensor
 
 from unfolded_bp.detectors.inputs import Call
 from unfolded_bp.errors import DetectorWarning
-from unfolded_bp.layers.gamp import Gamp
 from unfolded_bp.layers.observation import Observation
 from unfolded_bp.layers.stage import Stage
 from unfolded_bp.planes import power
@@ -37,7 +36,7 @@ def warn_about(
 
     few = slice(_CHANNELS_EXAMINED)
     uses_plan = any(stage.uses_plan for stage in stages)
-    if not (uses_plan or any(isinstance(stage, Gamp) for stage in stages)):
+    if not any(stage.uses_beams for stage in stages):
         return
     if not power(call.h[few]).sum().isfinite():
         return
@@ -65,8 +64,7 @@ def rank_share(h: Complex[Tensor, "D N M"]) -> float:
 
 def _coverage(observation: Observation) -> float:
     energy = power(observation.on_plan_beams.xi).sum(-1)
-    used = torch.zeros_like(energy).scatter(1, observation.plan.beams.flatten(1), 1.0)
-    return float((energy * used).sum() / power(observation.h).sum())
+    return float((energy * observation.beams_in_use).sum() / power(observation.h).sum())
 
 
 def _near(antennas: int, users: int, trained_antennas: int, trained_users: int) -> bool:

@@ -48,7 +48,7 @@ def detect(stages: list[Stage], constellation: Constellation, call: Call) -> Bel
 
     drops, antennas, users = call.h.shape
     uses_plan = any(stage.uses_plan for stage in stages)
-    on_beams = uses_plan or any(isinstance(stage, Gamp) for stage in stages)
+    on_beams = any(stage.uses_beams for stage in stages)
     if call.plan is not None:
         plan = call.plan.beams, call.plan.users
     else:
@@ -56,7 +56,7 @@ def detect(stages: list[Stage], constellation: Constellation, call: Call) -> Bel
         room = call.h.new_empty((drops, groups, 1), dtype=torch.int64)
         plan = room.repeat(1, 1, beams), room.repeat(1, 1, selected)
     result = run_stack(
-        [_TABLES[type(stage)](stage, call) for stage in stages],
+        [_TABLES[type(stage)](stage, call.y.shape[1]) for stage in stages],
         dft(call.y, -1) if on_beams else call.y,
         call.h,
         call.n0,
@@ -82,14 +82,14 @@ def _curve(activation: Activation | None, sigma: float = 1.0) -> list[float]:
     return [sigma * float(activation.gain), float(activation.shape)]
 
 
-def _mmse_bp(stage: Any, call: Call) -> Fused:
+def _mmse_bp(stage: Any, vectors: int) -> Fused:
     from unfolded_bp.kernels.mmse_bp import run_array, run_groups
 
     table = [[*_curve(layer.f1), _value(layer.damping)] for layer in stage.layers]
     return run_groups if stage.uses_plan else run_array, table
 
 
-def _spectral_bp(stage: Any, call: Call) -> Fused:
+def _spectral_bp(stage: Any, vectors: int) -> Fused:
     from unfolded_bp.kernels.spectral_bp import run
 
     return run, [
@@ -98,7 +98,7 @@ def _spectral_bp(stage: Any, call: Call) -> Fused:
     ]
 
 
-def _mf_gabp(stage: Any, call: Call) -> Fused:
+def _mf_gabp(stage: Any, vectors: int) -> Fused:
     from unfolded_bp.kernels.mf_gabp import run
 
     first, *later = stage.layers
@@ -109,14 +109,14 @@ def _mf_gabp(stage: Any, call: Call) -> Fused:
     return run, [[*row, stage.sets, stage.scaled] for row in rows]
 
 
-def _gamp(stage: Any, call: Call) -> Fused:
+def _gamp(stage: Any, vectors: int) -> Fused:
     from unfolded_bp.kernels import gamp, gamp_batched
 
     table = [[_value(getattr(layer, name)) for name in gamp.COLUMNS] for layer in stage.layers]
-    return gamp_batched.run if call.y.shape[1] >= _BATCHED_VECTORS else gamp.run, table
+    return gamp_batched.run if vectors >= _BATCHED_VECTORS else gamp.run, table
 
 
-def _ep(stage: Any, call: Call) -> Fused:
+def _ep(stage: Any, vectors: int) -> Fused:
     from unfolded_bp.kernels.ep import run
 
     return run, [[_value(layer.damping), LEAST_VARIANCE] for layer in stage.layers]

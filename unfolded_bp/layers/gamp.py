@@ -138,6 +138,10 @@ class Gamp(Stage):
             for k in range(layers)
         )
 
+    @property
+    def uses_beams(self) -> bool:
+        return True
+
     def prepare(self, observation: Observation) -> BeamModel:
         r, xi = observation.on_dft_beams
         return BeamModel(to_planes(r), real_form(xi), power(xi), observation.n0)

@@ -4,7 +4,8 @@ Messages live on the edges between beams and users. They are held set by set, as
 `[D, n, T, 2 M]`: the set's n beams, then vectors, then both planes of all users.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -101,23 +102,24 @@ class MfGabpLayer(nn.Module):
     def forward(self, belief: Belief, graph: Graph) -> Belief:
         beta, sums, residuals = (list(part) for part in belief.memory)
         sigma = 1.0 if self.sigma is None else self.sigma()
-        visit = self._visit_qpsk if self._is_plain_qpsk(graph) else self._visit
+        visit = (
+            self._qpsk_visit(sigma, belief.q)
+            if self._is_plain_qpsk(graph)
+            else partial(self._visit, sigma)
+        )
         for j in self.visits:
-            beta[j], sums[j], residuals[j] = visit(_total(sums), beta[j], graph.sets[j], sigma)
+            beta[j], sums[j], residuals[j] = visit(_total(sums), beta[j], graph.sets[j])
         return graph.belief(_total(sums), Messages(beta, sums, residuals))
 
-    def _visit(self, gamma: Tensor, beta: Tensor, beams: BeamSet, sigma: Tensor | float) -> Visited:
+    def _visit(self, sigma: Tensor | float, gamma: Tensor, beta: Tensor, beams: BeamSet) -> Visited:
         x = self.activation(gamma - beta, beams.others, sigma * beams.scale)  # (27), (29)
         fresh, residual = beams.match(x)
         beta = damp(fresh, beta, self.damping)
         return beta, beta.sum(1, keepdim=True), residual
 
-    def _visit_qpsk(
-        self, gamma: Tensor, beta: Tensor, beams: BeamSet, sigma: Tensor | float
-    ) -> Visited:
-        gain, damping = self.activation.gain() * sigma, self.damping()
-        visited: Visited = QpskVisit.apply(gamma, beta, gain.to(beta), damping.to(beta), *beams)
-        return visited
+    def _qpsk_visit(self, sigma: Tensor | float, like: Tensor) -> Callable[..., Visited]:
+        gain, damping = (self.activation.gain() * sigma).to(like), self.damping().to(like)
+        return lambda gamma, beta, beams: QpskVisit.apply(gamma, beta, gain, damping, *beams)
 
     def _is_plain_qpsk(self, graph: Graph) -> bool:
         """Whether the activation is a bare tanh, and no gradient is wanted for y, h or n0."""
@@ -177,8 +179,7 @@ class MfGabp(Stage):
 
     def prepare(self, observation: Observation) -> Graph:
         r, xi = observation.on_plan_beams
-        used = torch.zeros_like(xi.real[..., 0]).scatter(1, observation.plan.beams.flatten(1), 1.0)
-        xi = (xi * used.unsqueeze(-1)).unsqueeze(2)
+        xi = (xi * observation.beams_in_use.unsqueeze(-1)).unsqueeze(2)
         n0 = observation.n0.unsqueeze(1)
         edge_power = power(xi).repeat(1, 1, 1, 2)
         energy = edge_power.sum(1, keepdim=True)

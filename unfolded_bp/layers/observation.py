@@ -67,6 +67,12 @@ class Observation:
         basis = self.plan.basis.to(self.h.dtype)
         return Projection(self.y @ basis.mT, basis @ self.h)
 
+    @property
+    def beams_in_use(self) -> Float[Tensor, "D R"]:
+        """1 for each row of `on_plan_beams` that some group listens on, else 0."""
+        rows = self.on_plan_beams.xi.real[..., 0]
+        return torch.zeros_like(rows).scatter(1, self.plan.beams.flatten(1), 1.0)
+
 
 def noise_floor(users: int, dtype: torch.dtype) -> float:
     """The least normalised n0: above the rounding error of h^H h, so that filters exist."""

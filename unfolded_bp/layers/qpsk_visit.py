@@ -25,24 +25,25 @@ class QpskVisit(torch.autograd.Function):
         ctx: Any, gamma: Tensor, beta: Tensor, gain: Tensor, damping: Tensor, *beams: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         r, xi, power, _, scale = beams
-        scaled = (gamma - beta).mul_(scale)
-        sign = (scaled * (2 * _W * gain)).tanh_()
+        sign = (gamma - beta).mul_(scale * (2 * _W * gain)).tanh_()
         residual = r - _W * (sign @ xi.mT)
-        change = (residual @ xi).addcmul_(power, sign, value=_W).sub_(beta)
-        beta = torch.addcmul(beta, change, 1 - damping)
-        ctx.save_for_backward(scaled, sign, change, gain, damping, xi, power, scale)
-        return beta, beta.sum(1, keepdim=True), residual
+        new = (residual @ xi).addcmul_(power, sign, value=_W).lerp_(beta, damping)
+        ctx.save_for_backward(gamma, beta, new, sign, gain, damping, xi, power, scale)
+        return new, new.sum(1, keepdim=True), residual
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, by_beta: Tensor, by_sum: Tensor, by_residual: Tensor) -> Any:
-        scaled, sign, change, gain, damping, xi, power, scale = ctx.saved_tensors
-        by_beta = by_beta + by_sum
-        by_damping = -by_beta.flatten().dot(change.flatten())
-        by_residual = by_residual + (1 - damping) * (by_beta @ xi.mT)
-        flow = ((-_W * by_residual) @ xi).addcmul_(power * (_W * (1 - damping)), by_beta)
-        torch.ops.aten.tanh_backward(flow, sign, grad_input=flow)
-        by_gain = 2 * _W * flow.flatten().dot(scaled.flatten())
-        flow.mul_(scale * (2 * _W * gain))
-        by_gamma = flow.sum(1, keepdim=True)
-        return by_gamma, by_beta.mul_(damping).sub_(flow), by_gain, by_damping, *[None] * 5
+    def backward(ctx: Any, by_new: Tensor, by_sum: Tensor, by_residual: Tensor) -> Any:
+        gamma, beta, new, sign, gain, damping, xi, power, scale = ctx.saved_tensors
+        by_new, step = by_new + by_sum, 1 - damping
+        by_damping = (_dot(by_new, beta) - _dot(by_new, new)) / step
+        by_residual = by_residual + step * (by_new @ xi.mT)
+        by_beta = ((_W * by_residual) @ xi).addcmul_(power * (-_W * step), by_new)
+        torch.ops.aten.tanh_backward(by_beta, sign, grad_input=by_beta)
+        by_gamma = -by_beta.mul_(scale * (2 * _W * gain)).sum(1, keepdim=True)
+        by_gain = (_dot(by_gamma, gamma) + _dot(by_beta, beta)) / gain
+        return by_gamma, by_beta.addcmul_(by_new, damping), by_gain, by_damping, *[None] * 5
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    return a.flatten().dot(b.flatten())

@@ -44,6 +44,11 @@ class Stage(nn.Module):
         super().__init__()
         self.layers = nn.ModuleList(layers)
 
+    @property
+    def uses_beams(self) -> bool:
+        """Whether the layers work on beams and not on antennas."""
+        return self.uses_plan
+
     def prepare(self, observation: Observation) -> Any:
         """Do the work that all layers share. The result is each layer's second argument."""
         return observation
