@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 from unfolded_bp.kernels.activation import Levels, moments
-from unfolded_bp.kernels.linalg import apply, apply_adjoint, factorise, fill, padded, product
+from unfolded_bp.kernels.cholesky import factorise
+from unfolded_bp.kernels.linalg import apply, apply_adjoint, fill, padded, product
 from unfolded_bp.kernels.memory import Array, load, store, zeros
 from unfolded_bp.kernels.problem import TINY, Problem
 from unfolded_bp.kernels.runtime import allocating, helper

@@ -1,4 +1,4 @@
-"""Matrix products and the Cholesky factorisation, for real and complex matrices alike.
+"""Matrix products, for real and complex matrices alike.
 
 Matrices are padded with zeros to whole vectors in both directions, unless a function says less.
 """
@@ -14,8 +14,6 @@ from unfolded_bp.kernels.simd import (
     conj,
     imag,
     join,
-    lane,
-    one_hot,
     power,
     real,
     zero_like,
@@ -78,6 +76,16 @@ def tile(a: Array, i: int, b: Array, j: int, start: int, stop: int) -> Tile:
 
 
 @inlined
+def two_tiles(a: Array, i: int, b: Array, j: int, start: int, stop: int) -> tuple[Tile, Tile]:
+    """`tile` for rows i to i + 7, which reads `b` half as often."""
+    upper = lower = zero_tile(load(b, 0, j))
+    for k in range(start, stop):
+        row = load(b, k, j)
+        upper, lower = add_row(upper, a, k, i, row), add_row(lower, a, k, i + TILE, row)
+    return upper, lower
+
+
+@inlined
 def store_tile(rows: Tile, out: Array, i: int, j: int) -> None:
     store(rows[0], out, i, j)
     store(rows[1], out, i + 1, j)
@@ -95,12 +103,9 @@ def product(out: Array, a: Array, b: Array, inner: int, rows: int) -> None:
 @helper
 def _product_column(out: Array, a: Array, b: Array, j: int, inner: int, rows: int) -> None:
     for i in range(0, rows, 2 * TILE):
-        upper = lower = zero_tile(load(b, 0, j))
-        for k in range(inner):
-            row = load(b, k, j)
-            upper, lower = add_row(upper, a, k, i, row), add_row(lower, a, k, i + TILE, row)
-        store_tile(upper, out, i, j)
-        store_tile(lower, out, i + TILE, j)
+        tiles = two_tiles(a, i, b, j, np.intp(0), inner)
+        store_tile(tiles[0], out, i, j)
+        store_tile(tiles[1], out, i + TILE, j)
 
 
 @helper
@@ -171,69 +176,6 @@ def apply_adjoint(out: Array, a: Array, x: Array) -> None:
             s2 = add_product(s2, conj(load(a, i + 2, j)), spread(x, i + 2))
             s3 = add_product(s3, conj(load(a, i + 3, j)), spread(x, i + 3))
         store((s0 + s1) + (s2 + s3), out, j)
-
-
-@helper
-def factorise(work: Array, gram: Array, ridge: Array, pivots: Array, size: int) -> None:
-    """Cholesky's gram + diag(ridge) = L L^H, from the upper triangle of `gram`.
-
-    `work` is twice as wide as `gram`, and zero where it has not been written by this function.
-    Its left half receives L^H off the diagonal, and its right half the inverse of L.
-    `pivots` receives the squared diagonal of L less the ridge.
-    """
-    width, scales = gram.shape[-1], scratch_like(real(0))
-    for top in range(0, size, TILE):
-        left = top & -LANES
-        for j in range(left, width + left + 1, LANES):
-            known = tile(work, top, work, j, max(0, j - width), top)
-            if j < width:
-                r0, r1 = load(gram, top, j) - known[0], load(gram, top + 1, j) - known[1]
-                r2, r3 = load(gram, top + 2, j) - known[2], load(gram, top + 3, j) - known[3]
-            else:
-                one = top + width - j
-                r0, r1 = one_hot(one) - known[0], one_hot(one + 1) - known[1]
-                r2, r3 = one_hot(one + 2) - known[2], one_hot(one + 3) - known[3]
-            if j == left:
-                store_tile((r0, r1, r2, r3), work, top, j)
-                _pivot(work, top, ridge, pivots, scales, size)
-                continue
-            r0 = r0 * load(scales, 0, 0)
-            r1 = _less(r1, work, top, top + 1, r0) * load(scales, 1, 0)
-            r2, r3 = _less(r2, work, top, top + 2, r0), _less(r3, work, top, top + 3, r0)
-            r2 = _less(r2, work, top + 1, top + 2, r1) * load(scales, 2, 0)
-            r3 = _less(r3, work, top + 1, top + 3, r1)
-            r3 = _less(r3, work, top + 2, top + 3, r2) * load(scales, 3, 0)
-            store_tile((r0, r1, r2, r3), work, top, j)
-
-
-@inlined
-def _pivot(work: Array, top: int, ridge: Array, pivots: Array, scales: Array, size: int) -> None:
-    """Finish four rows in the vector that holds their diagonal, and note each row's scale."""
-    left = top & -LANES
-    for i in range(top, top + TILE):
-        # Rounding can push a pivot of a singular matrix below zero.
-        pivots[i] = max(lane(real(spread(work, i, i)), 0), np.float32(0))
-        scale = real(np.float32(1) / np.sqrt(pivots[i] + ridge[i]) if i < size else np.float32(0))
-        store(scale, scales, i - top, 0)
-        row = load(work, i, left) * scale
-        store(row, work, i, left)
-        for below in range(i + 1, top + TILE):
-            store(_less(load(work, below, left), work, i, below, row), work, below, left)
-
-
-@inlined
-def _less(target: Vector, work: Array, i: int, below: int, row: Vector) -> Vector:
-    """Row `below` after the elimination of the finished row i."""
-    return add_product(target, -conj(spread(work, i, below)), row)
-
-
-@helper
-def inverse_from_factor(out: Array, work: Array, size: int) -> None:
-    """out = (gram + diag(ridge))^-1, from what `factorise` left in `work`."""
-    width = out.shape[-1]
-    for j in range(0, width, LANES):
-        for i in range(0, width, TILE):
-            store_tile(tile(work, width + i, work, width + j, max(i, j), size), out, i, j)
 
 
 @allocating

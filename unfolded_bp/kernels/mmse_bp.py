@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unfolded_bp.kernels.activation import complex_moments
+from unfolded_bp.kernels.cholesky import factorise, inverse_from_factor
 from unfolded_bp.kernels.group_filters import group_filters
 from unfolded_bp.kernels.linalg import (
     TILE,
@@ -12,9 +13,7 @@ from unfolded_bp.kernels.linalg import (
     add_row,
     apply,
     apply_adjoint,
-    factorise,
     fill,
-    inverse_from_factor,
     padded,
     powers,
     upper_gram,
