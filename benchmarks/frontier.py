@@ -17,9 +17,9 @@ LINK, SNR_DB, BATCH = ubp.Link(ubp.OneRing(64, 48)), -4.0, 250
 PRESETS = ("mmse", "layered", "layered_learned", "layered_plus", "oampnet2", "ep")
 DAMPINGS = {
     2: (0.3, 0.5, 0.7, 0.9),
-    4: (0.8, 0.9, 0.95, 0.98),
-    8: (0.9, 0.95, 0.98),
-    16: (0.95, 0.98, 0.99),
+    4: (0.9, 0.95, 0.98, 0.99, 0.997),
+    8: (0.95, 0.98, 0.99, 0.997, 0.999),
+    16: (0.98, 0.99, 0.997, 0.999, 0.9997),
 }
 K_BEST = "Sionna K-best, 64"
 SLOW = (K_BEST, "oampnet2")  # timed on the small batch alone
@@ -89,13 +89,13 @@ def main() -> None:
     detectors[K_BEST] = mimo.KBestDetector("bit", 48, 64, "qam", 2, hard_out=True)
     with torch.no_grad():
         counts = {name: count(each, options.drops) for name, each in detectors.items()}
-    batches = [LINK.draw(size, SNR_DB) for size in (64, 1024)]
+    batches = [LINK.draw(size, SNR_DB) for size in (64, 2048)]
     times = race(
         {
             name: [job(each, b) for b in batches[: 1 if name in SLOW else 2]]
             for name, each in detectors.items()
         },
-        5,
+        9,
     )
     print(processor())
     for name, errors in counts.items():

@@ -23,6 +23,7 @@ EVALUATE = [sys.executable, str(Path(__file__).resolve().parent.parent / "evalua
 N, M, SNR_DB = 64, 48, -4.0
 LARGE = ((256, 192), (640, 480))
 OURS = ("layered", "layered_learned", "layered_plus", "ep", "mmse")
+LASTING = "layered_plus, 64 vectors a channel"
 BEAMS_IN_USE = 55  # on average, at this size
 
 # Floating-point operations a vector that each algorithm needs; an activation counts 30 a symbol.
@@ -43,27 +44,29 @@ def link(antennas: int = N, users: int = M, bits: int = 2, vectors: int = 1) -> 
 
 def detection_jobs() -> dict[Any, list[Job]]:
     paper, lasting = link(), link(vectors=64)
-    batches = [paper.draw(size, SNR_DB) for size in (256, 1024, 4096)]
+    batches = [paper.draw(size, SNR_DB) for size in (512, 2048, 8192)]
     small = [paper.draw(size, SNR_DB) for size in (32, 64, 128)]
+    shared, square = [lasting.draw(size, SNR_DB) for size in (64, 128)], torch.randn(1536, 1536)
     detectors = {name: ubp.load_detector(name) for name in OURS}
     lmmse, layered = mimo.LinearDetector("lmmse", "bit", "app", "qam", 2), detectors["layered"]
     jobs: dict[Any, list[Job]] = {}
     for threads in (1, 2):
         jobs["Sionna EP", threads] = [theirs(sionna_ep(), b, threads) for b in small]
-        jobs["Sionna LMMSE", threads] = [theirs(lmmse, b, threads) for b in [*small, batches[0]]]
+        jobs["Sionna LMMSE", threads] = [
+            theirs(lmmse, b, threads) for b in [*small, paper.draw(256, SNR_DB)]
+        ]
         for name, detector in detectors.items():
-            sizes = batches[:2] if name == "ep" else batches
+            sizes = batches[:1] if name == "ep" else batches
             jobs[name, threads] = [ours(detector, b, threads) for b in sizes]
+        jobs[LASTING, threads] = [ours(detectors["layered_plus"], b, threads) for b in shared]
+        jobs["matmul", threads] = [Job(lambda: square @ square, 2 * 1536**3, threads)]
     jobs["no plan"] = [ours(layered, b, with_plan=False) for b in batches[:2]]
-    jobs["lasting"] = [ours(detectors["layered_plus"], lasting.draw(d, SNR_DB)) for d in (16, 64)]
     jobs["draw"] = [Job(lambda d=d: paper.draw(d, SNR_DB).plan, d) for d in (128, 500)]
     for bits in (4, 6):
         detector = ubp.load_detector("layered", bits, backend="fused")
-        jobs["bits", bits] = [ours(detector, link(bits=bits).draw(d, 6.0)) for d in (256, 1024)]
+        jobs["bits", bits] = [ours(detector, link(bits=bits).draw(d, 6.0)) for d in (512, 2048)]
     for size in LARGE:
-        jobs[size] = [ours(layered, link(*size).draw(2**23 // (size[0] * size[1]), SNR_DB))]
-    square = torch.randn(768, 768)
-    jobs["matmul"] = [Job(lambda: square @ square, 2 * 768**3)]
+        jobs[size] = [ours(layered, link(*size).draw(2**24 // (size[0] * size[1]), SNR_DB))]
     return jobs
 
 
@@ -126,9 +129,10 @@ def commands() -> None:
 def ratios(rounds: int) -> None:
     us = race(detection_jobs(), rounds) | race(training_jobs(), rounds)
     print("\nmicroseconds a vector, on 1 and 2 threads")
-    for name in ("Sionna EP", "Sionna LMMSE", *OURS, "step", "plain step"):
-        print(f"  {name:<18} {us[name, 1]:>9.1f} {us[name, 2]:>9.1f}")
-    targets = {"layered": ">100", "layered_learned": ">100", "layered_plus": ">120", "ep": ">8"}
+    for name in ("Sionna EP", "Sionna LMMSE", *OURS, LASTING, "step", "plain step"):
+        print(f"  {name:<36} {us[name, 1]:>9.1f} {us[name, 2]:>9.1f}")
+    targets = {"layered": ">100", "layered_learned": ">100", "layered_plus": ">120"}
+    targets |= {LASTING: ">250", "ep": ">8"}
     for threads in (1, 2):
         print(f"\n{threads} thread(s) on both sides")
         for name, target in targets.items():
@@ -140,9 +144,6 @@ def ratios(rounds: int) -> None:
     print("\n1 thread")
     layered = us["layered", 1]
     show("Sionna EP / layered, choosing its own plan", us["Sionna EP", 1] / us["no plan"])
-    show(
-        "Sionna EP / layered_plus, 64 vectors a channel", us["Sionna EP", 1] / us["lasting"], ">250"
-    )
     show("drop, plan, channel and vector / layered", us["draw"] / layered, "<2")
     show("16-QAM / QPSK", us["bits", 4] / layered, "<2.5")
     show("64-QAM / QPSK", us["bits", 6] / layered)
@@ -151,9 +152,10 @@ def ratios(rounds: int) -> None:
         show(f"{size[0]} x {size[1]}: growth of time / growth of MN", growth, "<1.5")
     for name in OURS:
         show(f"{name}: 1 thread / 2 threads", us[name, 1] / us[name, 2], ">1.7")
-    show("float32 matrix product, GFLOP/s", 1e-3 / us["matmul"])
+    show("float32 matrix product: 1 thread / 2 threads", us["matmul", 1] / us["matmul", 2])
+    show("float32 matrix product, GFLOP/s", 1e-3 / us["matmul", 1])
     for name, flops in FLOPS.items():
-        show(f"{name}: share of that rate", flops * us["matmul"] / us[name, 1])
+        show(f"{name}: share of that rate", flops * us["matmul", 1] / us[name, 1])
 
 
 def same_error_rate(drops: int) -> None:
@@ -169,7 +171,7 @@ def same_error_rate(drops: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=4, help="turns that each job takes")
+    parser.add_argument("--rounds", type=int, default=9, help="turns that each job takes")
     rounds = parser.parse_args().rounds
     warnings.simplefilter("ignore", ubp.DetectorWarning)
     print(f"{processor()}, {os.cpu_count()} cores, torch {torch.__version__}")

@@ -1,6 +1,7 @@
-"""Timing on a machine whose speed drifts: everything takes turns, and each keeps its best."""
+"""Timing on a machine whose speed drifts: everything takes turns, and medians are compared."""
 
 import platform
+import statistics
 import time
 from collections.abc import Callable, Hashable
 from pathlib import Path
@@ -20,18 +21,22 @@ class Job(NamedTuple):
 
 
 def race(jobs: dict[Any, list[Job]], rounds: int) -> dict[Hashable, float]:
-    """Microseconds a vector for each name, at the best of its jobs (batch sizes) and rounds."""
-    best, threads = dict.fromkeys(jobs, float("inf")), torch.get_num_threads()
-    for turn in range(rounds + 1):
+    """Microseconds a vector for each name: the median over rounds, at its best job (batch size).
+
+    The least time would favour short jobs on one thread, which more often find the machine quiet.
+    """
+    times: dict[Any, list[list[float]]] = {name: [[] for _ in each] for name, each in jobs.items()}
+    threads = torch.get_num_threads()
+    for _ in range(rounds + 1):
         for name, variants in jobs.items():
-            for job in variants:
+            for job, taken in zip(variants, times[name], strict=True):
                 torch.set_num_threads(job.threads)
                 start = time.perf_counter()
                 job.run()
-                if turn:  # the first round compiles and warms up
-                    best[name] = min(best[name], 1e6 * (time.perf_counter() - start) / job.vectors)
+                taken.append(1e6 * (time.perf_counter() - start) / job.vectors)
     torch.set_num_threads(threads)
-    return best
+    # The first round compiles and warms up.
+    return {name: min(statistics.median(t[1:]) for t in each) for name, each in times.items()}
 
 
 def ours(detector: ubp.Detector, batch: Batch, threads: int = 1, with_plan: bool = True) -> Job:

@@ -65,9 +65,12 @@ def test_an_easy_channel_is_detected_without_error(detector, bits):
 def hard_inputs(seed):
     generator = torch.Generator().manual_seed(seed)
 
-    def through(h, n0):
+    n0 = torch.tensor([0.0, 1e-8, 1e-3, 1.0, 1e3])[:, None]
+
+    def through(h):
         x = complex_normal(generator, len(h), h.shape[-1], 1).sgn()
-        return (h @ x)[..., 0] + n0**0.5 * complex_normal(generator, *h.shape[:2]), h, n0
+        noise = n0.sqrt()[..., None] * complex_normal(generator, len(n0), *h.shape[:2])
+        return (h @ x)[..., 0] + noise, h, n0
 
     h = sample(32, 20, drops=3, seed=seed).h[:, 0]
     twins, silent = h.clone(), h.clone()
@@ -83,9 +86,7 @@ def hard_inputs(seed):
         "one user": lone,
         "one antenna": lone.mT,
     }
-    for name, channel in channels.items():
-        for n0 in (0.0, 1e-8, 1e-3, 1.0, 1e3):
-            yield f"{name}, n0={n0}", through(channel, n0)
+    return [(name, through(channel)) for name, channel in channels.items()]
 
 
 @pytest.mark.parametrize("bits", [2, 6])
@@ -155,7 +156,7 @@ def test_double_precision_and_the_trace_agree_with_the_call(name):
     assert torch.equal(trace[-1].mean.real < 0, trace[-1].llr[..., 0] > 0)
 
 
-@pytest.mark.parametrize("name", FUSED)
+@pytest.mark.parametrize("name", DETECTORS)
 @pytest.mark.parametrize(("bits", "users", "snrs"), [(2, 48, (-11, -7, -3)), (4, 32, (-4, 0, 3))])
 @torch.no_grad()
 def test_llrs_are_calibrated(name, bits, users, snrs):
@@ -163,8 +164,6 @@ def test_llrs_are_calibrated(name, bits, users, snrs):
         ubp.load_detector(name, bits),
         ubp.Link(ubp.OneRing(64, users), ubp.Constellation(bits), 4),
     )
-    if name == "spectral" or (bits, name) == (4, "layered_learned"):
-        pytest.skip("no trained weights are shipped for this")
     gains = []
     for snr_db in snrs:
         batch = link.draw(300, float(snr_db), seed=11)
@@ -172,6 +171,7 @@ def test_llrs_are_calibrated(name, bits, users, snrs):
         if 1e-3 <= ((llr > 0) != batch.bits).float().mean() <= 1e-1:
             best = min(cross_entropy(c * llr, batch.bits).mean() for c in torch.logspace(-1, 1, 41))
             gains.append(1 - best / cross_entropy(llr, batch.bits).mean())
+    print(name, bits, gains)
     assert max(gains) < 0.1
 
 

@@ -15,8 +15,7 @@ from support import sample
 import unfolded_bp as ubp
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
-# What starts servers, installs or other processes. test_evaluate.py, test_train.py,
-# test_install.py and test_benchmarks_* cover those that can be run here.
+# What starts servers, installs or other processes. Those that can be run here have their own tests.
 ELSEWHERE = ("tensorboard", "pip ", "pytest", "torchrun", "trainer=ddp", "benchmarks/")
 SMALLER = {
     "evaluate": ["stop.max_bits=5e3", "convergence.vectors=0", "code.length=96"],

@@ -1,16 +1,25 @@
-"""The wheel, used from another folder."""
+"""The package, installed from a git URL by way of its wheel, and used from another folder."""
 
 import os
+import shutil
 import subprocess
 import sys
 
 from conftest import QUICK, ROOT
 
 
-def test_a_wheel_trains_and_evaluates_without_writing_to_itself(tmp_path):
-    site = tmp_path / "site"
+def test_an_install_trains_and_evaluates_without_writing_to_itself(tmp_path):
+    site, repository = tmp_path / "site", tmp_path / "repository"
+    for name in ("unfolded_bp", "conf"):
+        shutil.copytree(ROOT / name, repository / name)
+    for name in ("pyproject.toml", "README.md", "LICENSE", ".gitignore"):
+        shutil.copy(ROOT / name, repository)
+    author = "-c", "user.name=test", "-c", "user.email=test@example.org"
+    for words in (["init", "-q"], ["add", "."], ["commit", "-qm", "all"]):
+        subprocess.run(["git", *author, *words], cwd=repository, check=True)
     options = "--quiet", "--no-deps", "--no-build-isolation", "--no-index", f"--target={site}"
-    subprocess.run([sys.executable, "-m", "pip", "install", *options, ROOT], check=True)
+    url = f"git+{repository.as_uri()}"
+    subprocess.run([sys.executable, "-m", "pip", "install", *options, url], check=True)
     before = set(site.rglob("*"))
     environment = {**os.environ, "PYTHONPATH": str(site), "PYTHONDONTWRITEBYTECODE": "1"}
 

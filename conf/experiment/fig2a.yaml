@@ -6,3 +6,6 @@ defaults:
 
 system:
   users: 40
+stop: # the curves are steeper than with 48 users
+  bit_errors: 1000
+  max_bits: 1.0e+7

@@ -6,7 +6,7 @@ system:
 sweep:
   start: -10
   stop: 10
-stop:
-  bit_errors: 2500
-  max_bits: 2.4e+7
+stop: # enough to know the crossings of MMSE, EP and layered BP to 0.2 dB
+  bit_errors: 1900
+  max_bits: 1.8e+7
   together: false # EP need not run on while the bound collects its errors

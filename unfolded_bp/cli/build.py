@@ -64,7 +64,7 @@ def announce_compilation(on_device: str) -> None:
 
 
 def import_files(files: Any) -> None:
-    """Run the user's own Python files, which define layer families or channel sources."""
+    """Run the user's own Python files, which define layer families."""
     for file in as_list(files):
         path = Path(str(file)).expanduser()
         spec = importlib.util.spec_from_file_location(f"unfolded_bp_user_{path.stem}", path)
