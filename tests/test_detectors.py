@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from conftest import finish
 from support import DETECTORS, FUSED, double, sample
 
 import unfolded_bp as ubp
@@ -171,20 +172,22 @@ def test_llrs_are_calibrated(name, bits, users, snrs):
         if 1e-3 <= ((llr > 0) != batch.bits).float().mean() <= 1e-1:
             best = min(cross_entropy(c * llr, batch.bits).mean() for c in torch.logspace(-1, 1, 41))
             gains.append(1 - best / cross_entropy(llr, batch.bits).mean())
-    print(name, bits, gains)
     assert max(gains) < 0.1
 
 
-def test_importing_and_calling_touch_no_global_state(spawn):
+def test_calls_on_two_threads_print_nothing_and_touch_no_global_state(spawn, monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "2")
     script = """
-import sys, torch, numpy
+import sys, torch, warnings
 state = lambda: (torch.get_num_threads(), torch.random.get_rng_state().tolist())
 h = torch.randn(40, 64, 48, dtype=torch.cfloat)
 before = state()
 import unfolded_bp as ubp
-ubp.load_detector("layered")(h[..., 0], h, 0.1)
+warnings.simplefilter("ignore", ubp.DetectorWarning)
+with torch.no_grad():
+    for name in ("layered", "spectral"):
+        ubp.load_detector(name)(h[..., 0], h, 0.1)
 assert state() == before
 assert not {"hydra", "lightning", "sionna", "matplotlib"} & set(sys.modules)
 """
-    process = spawn("-c", script)
-    assert process.wait(300) == 0, process.stdout.read()
+    assert not finish(spawn("-c", script))

@@ -79,16 +79,14 @@ with torch.no_grad():
     assert torch.equal(torch.load(tmp_path / "llrs.pt"), here["llrs"])
 
 
-@pytest.mark.parametrize("pool", ["torch", "own"])
-def test_threads_take_every_piece_once_and_pass_errors_on(pool, monkeypatch):
+@pytest.mark.parametrize("own_pool", [False, True])
+def test_threads_take_every_piece_once_and_pass_errors_on(own_pool, monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
-    if pool == "own":
-        monkeypatch.setattr(threads, "_torch_parallel_for", lambda: None)
-    pieces = threads.in_threads(lambda piece: range(100)[piece], 100)
+    pieces = threads.in_threads(lambda piece: range(100)[piece], 100, own_pool=own_pool)
     assert len(pieces) > 3
     assert sorted(index for piece in pieces for index in piece) == list(range(100))
     with pytest.raises(ZeroDivisionError):
-        threads.in_threads(lambda piece: 1 / piece.start, 100)
+        threads.in_threads(lambda piece: 1 / piece.start, 100, own_pool=own_pool)
 
 
 def test_the_kernels_tanh_and_exponential_are_as_accurate_as_stated():

@@ -9,4 +9,7 @@ stages:
     scope: array
     prior_variance: [1, 0.7, 0.5, 0.35, 0.25, 0.18, 0.13, 0.09, 0.06, 0.045, 0.03, 0.02, 0.015, 0.01, 0.007, 0.005]
     damping: 0.3
-calibration: {} # fitted when training ends
+# Fitted to these starting values on one-ring channels, and again when training ends.
+calibration:
+  gain: 0.82
+  knee: 3.0

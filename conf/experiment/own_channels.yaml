@@ -4,6 +4,8 @@ defaults:
   - override /detector: spectral
   - override /channel: file
 
+detector:
+  calibration: { gain: 1.0, knee: 1000.0 } # the loss takes the raw LLRs
 system:
   vectors_per_channel: 16
 snr_db: [0, 30] # narrow it to where your link works

@@ -1,5 +1,6 @@
 """From a command line to a job. PyTorch is imported inside the job, so `--help` is quick."""
 
+import gc
 import importlib
 import os
 import re
@@ -45,13 +46,25 @@ def _run(command: str, config: DictConfig) -> None:
     job = HydraConfig.get()
     out = job.runtime.output_dir if job.mode == RunMode.MULTIRUN else settings["out"]
     warnings.formatwarning = _format_warning
-    module = importlib.import_module(f"unfolded_bp.cli.{command}")
+    module = _import(f"unfolded_bp.cli.{command}")
     try:
         module.run(settings, Path(str(out)).expanduser())
     except (UsageError, OSError) as error:
         if job.mode == RunMode.MULTIRUN:
             raise  # Hydra adds which of the jobs it was
         sys.exit(f"error: {_explain(error, command)}")
+
+
+def _import(name: str) -> Any:
+    """Import without the garbage collector, which would keep searching PyTorch's objects."""
+    if name not in sys.modules:
+        gc.disable()
+        try:
+            importlib.import_module(name)
+        finally:
+            gc.freeze()
+            gc.enable()
+    return sys.modules[name]
 
 
 def _launch(command: str, job: Any) -> None:

@@ -89,8 +89,8 @@ def _cavities(state: State, gram: Array, inverse_factor: Array, unknowns: int) -
     for j in range(0, unknowns, LANES):
         rest = load(state.centre, j) * larger(1 - load(state.precision, j), 0)
         store(load(state.matched, j) - load(state.step, j) + rest, state.step, j)
-    apply(state.spare, inverse_factor, state.step)
-    apply_adjoint(state.step, inverse_factor, state.spare)
+    apply(state.spare, inverse_factor, state.step, lower=True)
+    apply_adjoint(state.step, inverse_factor, state.spare, lower=True)
     for j in range(0, unknowns, LANES):
         below = real(0)
         for k in range(j, unknowns):

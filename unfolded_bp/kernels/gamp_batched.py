@@ -6,13 +6,23 @@ sums across lanes, and each entry of the channel is read once for all 16.
 
 from typing import NamedTuple
 
+import numpy as np
+
 from unfolded_bp.kernels.activation import Levels, complex_moments
 from unfolded_bp.kernels.gamp import REPLICA_DAMPING, beam_update, user_update
-from unfolded_bp.kernels.linalg import TILE, add_row, padded, powers, store_tile, zero_tile
-from unfolded_bp.kernels.memory import HEAP, Array, load, scratch_like, store, zeros
+from unfolded_bp.kernels.linalg import (
+    TILE,
+    add_row,
+    padded,
+    powers,
+    store_tile,
+    transpose,
+    zero_tile,
+)
+from unfolded_bp.kernels.memory import Array, empty, load, scratch_like, store
 from unfolded_bp.kernels.problem import Problem
 from unfolded_bp.kernels.runtime import helper, inlined
-from unfolded_bp.kernels.simd import LANES, join, real
+from unfolded_bp.kernels.simd import LANES, conj, join, real
 
 
 class Matrices(NamedTuple):
@@ -39,41 +49,45 @@ class State(NamedTuple):
 
 def run(problem: Problem, table: Array) -> int:
     beams, users = padded(problem.antennas), padded(problem.users)
-    adjoint = zeros(HEAP, users, 2, beams)
-    for n in range(problem.antennas):
-        for m in range(problem.users):
-            adjoint[m, 0, n], adjoint[m, 1, n] = problem.xi[n, 0, m], -problem.xi[n, 1, m]
+    adjoint = empty(problem.arena, users, 2, beams)
+    for n in range(0, beams, LANES):
+        _transpose(adjoint, n, problem.xi, n, users)
+    for m in range(users):
+        for n in range(0, beams, LANES):
+            store(conj(load(adjoint, m, n)), adjoint, m, n)
     matrices = Matrices(problem.xi, powers(problem.xi), adjoint, powers(adjoint))
+    by_beam, by_user = (
+        empty(problem.arena, 2, beams, 2, LANES),
+        empty(problem.arena, 6, users, 2, LANES),
+    )
+    t, variance = empty(problem.arena, beams, LANES), empty(problem.arena, users, LANES)
+    r, e, q, p = by_beam[0], by_beam[1], by_user[0], by_user[1]
+    state = State(r, e, t, q, p, by_user[2], by_user[3], by_user[4], variance, by_user[5])
+    start = np.intp(0)
     for first in range(0, len(problem.r), LANES):
-        by_beam, by_user = zeros(HEAP, 2, beams, 2, LANES), zeros(HEAP, 6, users, 2, LANES)
-        state = State(
-            by_beam[0],
-            by_beam[1],
-            zeros(HEAP, beams, LANES),
-            by_user[0],
-            by_user[1],
-            by_user[2],
-            by_user[3],
-            by_user[4],
-            zeros(HEAP, users, LANES),
-            by_user[5],
-        )
-        here = slice(first, first + LANES)
-        _transpose(state.r, problem.r[here])
-        _transpose(state.q, problem.q[here])
-        _transpose(state.p, problem.p[here])
+        _transpose(r, start, problem.r, first, beams)
+        _transpose(q, start, problem.q, first, users)
+        _transpose(p, start, problem.p, first, users)
         _detect(state, matrices, table, problem.n0, problem.levels)
-        _transpose(problem.q[here], state.q)
-        _transpose(problem.p[here], state.p)
+        count = min(LANES, len(problem.r) - first)
+        for m in range(0, users, LANES):
+            _transpose(problem.q[first:], m, q, m, count)
+            _transpose(problem.p[first:], m, p, m, count)
     return 1
 
 
 @helper
-def _transpose(target: Array, source: Array) -> None:
-    """Swap the first and the last axis, as far as both arrays reach."""
-    for i in range(min(len(source), target.shape[-1])):
-        for j in range(min(len(target), source.shape[-1])):
-            target[j, 0, i], target[j, 1, i] = source[i, 0, j], source[i, 1, j]
+def _transpose(target: Array, column: int, source: Array, row: int, count: int) -> None:
+    """Turn 16 rows of `source` into 16 columns of the first `count` rows of `target`."""
+    square = scratch_like(real(0))
+    for top in range(0, count, LANES):
+        for plane in range(2):
+            for i in range(LANES):
+                inside = row + i < len(source)
+                store(load(source, row + i, plane, top) if inside else real(0), square, i, 0)
+            transpose(square, square)
+            for i in range(min(LANES, count - top)):
+                store(load(square, i, 0), target, top + i, plane, column)
 
 
 @helper
@@ -83,6 +97,10 @@ def _detect(state: State, matrices: Matrices, table: Array, n0: float, levels: L
     for m in range(users):
         store(load(state.q, m, 0), state.entry_q, m, 0)
         store(load(state.p, m, 0), state.entry_p, m, 0)
+        store(0, state.xbar, m, 0)
+    for n in range(beams):
+        store(0, state.e, n, 0)
+        store(0, state.t, n, 0)
     for k in range(len(table)):
         layer = table[k]
         for m in range(users):

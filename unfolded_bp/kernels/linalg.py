@@ -115,7 +115,7 @@ def upper_gram(out: Array, a: Array, inner: int) -> None:
     A block on the diagonal is Hermitian, so half the work gives it: the sum of its two planes
     has the real one as its symmetric part, and the imaginary one as the rest.
     """
-    total, turned, spare = scratch_like(real(0)), scratch_like(real(0)), scratch_like(real(0))
+    total, turned = scratch_like(real(0)), scratch_like(real(0))
     for j in range(0, a.shape[-1], LANES):
         _product_column(out, a, a, j, inner, j)
         t0 = t1 = t2 = t3 = zero_tile(real(0))
@@ -127,10 +127,7 @@ def upper_gram(out: Array, a: Array, inner: int) -> None:
         store_tile(t1, total, 4, 0)
         store_tile(t2, total, 8, 0)
         store_tile(t3, total, 12, 0)
-        _unshuffle(spare, total)  # four of these transpose
-        _unshuffle(turned, spare)
-        _unshuffle(spare, turned)
-        _unshuffle(turned, spare)
+        transpose(turned, total)
         for i in range(LANES):
             own, mirrored = load(total, i, 0), load(turned, i, 0)
             store(join(own + mirrored, own - mirrored) * 0.5, out, j + i, j)
@@ -142,6 +139,16 @@ def _add_planes(sums: Tile, planes: Array, i: int, re: Vector, im: Vector) -> Ti
 
 
 @helper
+def transpose(target: Array, source: Array) -> None:
+    """Of 16 x 16 real numbers. `target` may be `source`."""
+    spare = scratch_like(real(0))
+    _unshuffle(spare, source)
+    _unshuffle(target, spare)
+    _unshuffle(spare, target)
+    _unshuffle(target, spare)
+
+
+@helper
 def _unshuffle(target: Array, source: Array) -> None:
     for i in range(LANES // 2):
         halves = unzip(load(source, 2 * i, 0), load(source, 2 * i + 1, 0))
@@ -150,13 +157,13 @@ def _unshuffle(target: Array, source: Array) -> None:
 
 
 @helper
-def apply(out: Array, a: Array, x: Array) -> None:
-    """out = a x."""
+def apply(out: Array, a: Array, x: Array, lower: bool = False) -> None:
+    """out = a x. `lower` says that `a` is zero above its diagonal."""
     started = scratch_like(load(x, 0))
     for top in range(0, a.shape[0], LANES):
         for i in range(top, top + LANES, TILE):
             s0 = s1 = s2 = s3 = zero_like(load(x, 0))
-            for j in range(0, x.shape[-1], LANES):
+            for j in range(0, top + 1 if lower else x.shape[-1], LANES):
                 s0 = add_product(s0, load(a, i, j), load(x, j))
                 s1 = add_product(s1, load(a, i + 1, j), load(x, j))
                 s2 = add_product(s2, load(a, i + 2, j), load(x, j))
@@ -166,11 +173,11 @@ def apply(out: Array, a: Array, x: Array) -> None:
 
 
 @helper
-def apply_adjoint(out: Array, a: Array, x: Array) -> None:
-    """out = a^H x."""
+def apply_adjoint(out: Array, a: Array, x: Array, lower: bool = False) -> None:
+    """out = a^H x. `lower` says that `a` is zero above its diagonal."""
     for j in range(0, out.shape[-1], LANES):
         s0 = s1 = s2 = s3 = zero_like(load(x, 0))
-        for i in range(0, a.shape[0], TILE):
+        for i in range(j if lower else 0, a.shape[0], TILE):
             s0 = add_product(s0, conj(load(a, i, j)), spread(x, i))
             s1 = add_product(s1, conj(load(a, i + 1, j)), spread(x, i + 1))
             s2 = add_product(s2, conj(load(a, i + 2, j)), spread(x, i + 2))

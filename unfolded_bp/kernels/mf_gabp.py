@@ -162,7 +162,12 @@ def _lay_out(
 ) -> None:
     at, unit = top * state.blocks * RECORD, real(1 / (2 * problem.levels.half_spacing**2))
     for row in range(top, top + count):
+        following = beams[min(row + 1, len(beams) - 1)]
         for j in range(0, len(energy), LANES):
+            if len(state.edges) > _CACHED_FLOATS:
+                _fetch_record(state.edges, at + _FETCHED_AHEAD * RECORD)
+                prefetch(problem.xi[following, 0], j)
+                prefetch(problem.xi[following, 1], j)
             xi, total = load(problem.xi, beams[row], j), load(energy, j)
             others = larger(total - power(xi), 1e-6 * total) + TINY  # (30)
             store_pair(xi, state.edges, at + XI)

@@ -89,8 +89,8 @@ def run_array(problem: Problem, table: Array) -> int:
         scale[m] = filtered.precision[m] = 0.0
     for t in range(len(problem.r)):
         apply_adjoint(matched, problem.xi, problem.r[t])
-        apply(half, root, matched)
-        apply_adjoint(matched, root, half)
+        apply(half, root, matched, lower=True)
+        apply_adjoint(matched, root, half, lower=True)
         for j in range(0, size, LANES):
             store(load(matched, j) * load(scale, j), filtered.output, t, j)
     if problem.first and len(table) == 1:

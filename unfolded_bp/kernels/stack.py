@@ -16,6 +16,7 @@ from numba import types
 from numba.extending import intrinsic
 from torch import Tensor
 
+from unfolded_bp.kernels import spectral_bp
 from unfolded_bp.kernels.activation import Levels
 from unfolded_bp.kernels.linalg import padded
 from unfolded_bp.kernels.memory import (
@@ -93,6 +94,7 @@ def run_stack(
         ),
         drops,
         least=math.ceil(2**15 / (max(1, vectors) * antennas * users)),
+        own_pool=any(function is spectral_bp.run for function, _ in stages),
     )
     if _FAILED in statuses:
         raise RuntimeError("a fused stage ran out of memory, or its SVD did not converge")

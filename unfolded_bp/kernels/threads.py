@@ -17,10 +17,13 @@ import torch
 _Callback = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p)
 
 
-def in_threads(work: Callable[[slice], Any], count: int, least: int = 8) -> list[Any]:
+def in_threads(
+    work: Callable[[slice], Any], count: int, least: int = 8, own_pool: bool = False
+) -> list[Any]:
     """What `work` returns for the pieces of `range(count)`, in any order.
 
-    Pieces shrink towards `least`, so that threads end together even if one is slower.
+    Pieces shrink towards `least`, so that threads end together even if one is slower. Work
+    that calls LAPACK needs `own_pool`: OpenBLAS may hang inside another library's OpenMP threads.
     """
     threads = min(torch.get_num_threads(), count // least)
     if threads < 2:
@@ -41,7 +44,7 @@ def in_threads(work: Callable[[slice], Any], count: int, least: int = 8) -> list
             waiting.clear()
             errors.append(error)
 
-    if (parallel_for := _torch_parallel_for()) is not None:
+    if not own_pool and (parallel_for := _torch_parallel_for()) is not None:
         parallel_for(0, threads, 1, _Callback(take_pieces), None)
     else:
         with ThreadPoolExecutor(threads) as pool:
