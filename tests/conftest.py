@@ -14,6 +14,7 @@ from jaxtyping import install_import_hook
 from unfolded_bp.cli import launch
 
 ROOT = Path(__file__).resolve().parent.parent
+NO_PICTURES = f"imports=[{ROOT / 'tests' / 'no_pictures.py'}]"
 
 # In tests, the shapes in these modules' annotations are enforced.
 install_import_hook(
@@ -64,6 +65,8 @@ def command(tmp_path, monkeypatch, capsys):
     """
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
+    # Hydra would compose each configuration twice, to look for a mode that none of them sets.
+    monkeypatch.setattr("hydra._internal.hydra.Hydra.get_mode", lambda *_, **__: None)
     monkeypatch.setattr(warnings, "formatwarning", warnings.formatwarning)
 
     def run(name, *arguments, out="out", fails=False, quick=True, pictures=False):
@@ -73,6 +76,7 @@ def command(tmp_path, monkeypatch, capsys):
         with monkeypatch.context() as patch:
             if not pictures:
                 patch.setattr("unfolded_bp.report.curves.save_figures", lambda *_: None)
+                patch.setattr("unfolded_bp.report.complexity.save", lambda *_: None)
                 patch.setattr("unfolded_bp.report.board.TrainingBoard.log", lambda *_: None)
             try:
                 getattr(launch, name)()

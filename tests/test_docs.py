@@ -18,7 +18,12 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").g
 # What starts servers, installs or other processes. Those that can be run here have their own tests.
 ELSEWHERE = ("tensorboard", "pip ", "pytest", "torchrun", "trainer=ddp", "benchmarks/")
 SMALLER = {
-    "evaluate": ["stop.max_bits=5e3", "convergence.vectors=0", "code.length=96"],
+    "evaluate": [
+        "stop.max_bits=5e3",
+        "convergence.vectors=0",
+        "code.length=96",
+        "code.iterations=1",
+    ],
     "train": [*QUICK["train"], "training.steps=1", "training.validation_vectors=4"],
 }
 
@@ -30,6 +35,9 @@ def blocks(page, language):
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "bash")], ids=lambda p: p.name)
 def test_commands(page, command, tmp_path, monkeypatch):
     monkeypatch.setattr("unfolded_bp.channels.tr38901.Tr38901.most_drops", 1)
+    monkeypatch.setattr("unfolded_bp.simulation.link._BATCH_EDGES", 2**16)
+    monkeypatch.setattr("unfolded_bp.report.complexity._REPEATS", 1)
+    monkeypatch.setattr("unfolded_bp.cli.train._TRACED_VECTORS", 4)
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     h = sample(16, 4, drops=10).drops.h.permute(2, 1, 0).numpy()
     for name in ("site.mat", "H_16x64_MIMO_CDL_A_ULA_test.mat"):
@@ -44,7 +52,9 @@ def test_commands(page, command, tmp_path, monkeypatch):
         smaller = dict(each.split("=") for each in SMALLER[name])
         kept = [word for word in words[2:] if word.partition("=")[0] not in smaller]
         arguments = with_defaults(kept, [f"{key}={value}" for key, value in smaller.items()])
-        arguments += ["complexity.users=[8]"] * ("experiment=fig3" in kept)
+        arguments += ["complexity.users=[8]", "complexity.vectors_per_channel=2"] * (
+            "experiment=fig3" in kept
+        )
         command(name, *arguments, out=f"out{place}")
 
 

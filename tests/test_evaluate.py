@@ -9,7 +9,7 @@ import time
 
 import pytest
 import torch
-from conftest import Outcome, finish
+from conftest import NO_PICTURES, Outcome, finish
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import unfolded_bp as ubp
@@ -17,7 +17,7 @@ from unfolded_bp.report.curves import error_rate_figure
 from unfolded_bp.report.results import Results
 
 COLUMNS = "detector,snr_db,ebn0_db,bits,bit_errors,ber,ber_low,ber_high,ser,seconds"
-LONG = ["compare=[mmse]", "snr_db=[-6,-3]", "stop.max_bits=1e6", "stop.bit_errors=900"]
+LONG = ["compare=[mmse]", "snr_db=[-6,-3]", "stop.max_bits=6e5", "stop.bit_errors=400"]
 LONG += ["convergence.vectors=0"]
 
 
@@ -95,10 +95,13 @@ def test_separate_runs_are_drawn_together_without_simulating(command, monkeypatc
     assert (run.out / "ber.pdf").exists()
 
 
-def test_table_1_has_the_papers_operation_counts(command):
-    printed = command("evaluate", "experiment=fig3", "complexity.users=[8]").printed
-    assert f"{16 * (48 * 48 * 64 + 48**3):,}" in printed
-    assert "49,152   1.19%" in printed
+def test_table_1_has_the_papers_operation_counts(command, monkeypatch):
+    monkeypatch.setattr("unfolded_bp.report.complexity._REPEATS", 1)
+    sizes = "complexity.users=[8]", "complexity.vectors_per_channel=2"
+    run = command("evaluate", "experiment=fig3", *sizes, pictures=True)
+    assert f"{16 * (48 * 48 * 64 + 48**3):,}" in run.printed
+    assert "49,152   1.19%" in run.printed
+    assert (run.out / "complexity.png").exists()
 
 
 @pytest.mark.parametrize(
@@ -113,6 +116,7 @@ def test_table_1_has_the_papers_operation_counts(command):
         ("+detector.stages.mf.sigmas=3", "sigmas.*valid: layers, sigma"),
         ("detector.stages.mf.sigma=[1,2]", "2 values for 8 layers"),
         ("detector=layered_plus detector.stages.mf.layers=3", "pretrained=false"),
+        ("detector.stages.mf.sets=1e9", "past the limit of 1024"),
         ("snr_db=[]", "snr_db is an empty list"),
         ("snr_db=[nan]", "snr_db must be a finite number"),
         ("snr_db=[1,", "cannot read the command line"),
@@ -207,7 +211,9 @@ def test_a_full_disk_loses_nothing(command, monkeypatch):
 
 def test_two_ranks_give_the_counts_of_one_process(command, spawn, tmp_path):
     torchrun = "-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1"
-    printed = finish(spawn(*torchrun, "--nproc-per-node=2", "evaluate.py", *LONG, "out=two"))
+    printed = finish(
+        spawn(*torchrun, "--nproc-per-node=2", "evaluate.py", *LONG, NO_PICTURES, "out=two")
+    )
     assert printed.count("Es/N0  Eb/N0") == 1
     assert Outcome(None, "", tmp_path / "two").counts() == command("evaluate", *LONG).counts()
 
@@ -216,7 +222,7 @@ def test_two_ranks_give_the_counts_of_one_process(command, spawn, tmp_path):
 def test_a_sweep_gives_each_job_its_folder(command, spawn, tmp_path, launcher):
     options = "detector=mmse", "snr_db=-6", "stop.max_bits=2e4", "convergence.vectors=0"
     sweep = "--multirun", f"hydra/launcher={launcher}", "system.users=8,16", "out=sweep"
-    finish(spawn("evaluate.py", *sweep, *options))
+    finish(spawn("evaluate.py", *sweep, *options, NO_PICTURES))
     for job, users in enumerate((8, 16)):
         alone = command("evaluate", *options, f"system.users={users}", out=f"alone{job}")
         assert Outcome(None, "", tmp_path / "sweep" / str(job)).counts() == alone.counts()

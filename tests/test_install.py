@@ -5,7 +5,7 @@ import shutil
 import subprocess
 import sys
 
-from conftest import QUICK, ROOT
+from conftest import NO_PICTURES, QUICK, ROOT
 
 
 def test_an_install_trains_and_evaluates_without_writing_to_itself(tmp_path):
@@ -29,7 +29,7 @@ def test_an_install_trains_and_evaluates_without_writing_to_itself(tmp_path):
         return done.stdout
 
     assert str(site) in run(sys.executable, "-c", "import unfolded_bp.files as f; print(f.CONF)")
-    small = "channel=rayleigh", "system.users=8"  # and no kernel, which would compile again
+    small = "channel=rayleigh", "system.users=8", NO_PICTURES  # no kernel: it would compile again
     run(site / "bin/unfolded-bp-train", *small, *QUICK["train"], "detector=oampnet2", "out=run")
     compared = "weights=run", "compare=[layered_plus]", "backend=torch"
     printed = run(site / "bin/unfolded-bp-evaluate", *small, *QUICK["evaluate"], *compared)

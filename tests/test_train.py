@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from conftest import ROOT, finish
+from conftest import NO_PICTURES, ROOT, finish
 from support import sample, scramble, stack
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -83,8 +83,8 @@ def test_a_training_that_only_harms_hands_back_its_start_and_says_so(command, mo
 
 
 def test_a_killed_training_ends_as_an_unbroken_one(command, spawn, tmp_path):
-    options = *SMALL, "training.steps=40", "training.validations=4"
-    process = spawn("train.py", *options, "out=out")
+    options = *SMALL, "training.steps=60", "training.validations=3"
+    process = spawn("train.py", *options, NO_PICTURES, "out=out")
     while not (tmp_path / "out" / "checkpoint.ckpt").exists():
         assert process.poll() is None, process.stdout.read()
         time.sleep(0.01)
@@ -92,14 +92,13 @@ def test_a_killed_training_ends_as_an_unbroken_one(command, spawn, tmp_path):
     process.wait()
     resumed, unbroken = command("train", *options), command("train", *options, out="unbroken")
     assert "step      0" not in resumed.printed
-    assert "step     40" in resumed.printed
+    assert "step     60" in resumed.printed
     assert stored(resumed.out) == stored(unbroken.out)
     assert stored(command("train", *options).out) == stored(unbroken.out)  # once more, when done
 
 
 def test_ddp_ranks_draw_different_data_and_share_their_weights(spawn, tmp_path):
     (tmp_path / "spy.py").write_text("""
-
 from unfolded_bp.training.module import Learner
 loss = Learner.loss
 def spy(self, batch):
@@ -108,7 +107,8 @@ def spy(self, batch):
     return loss(self, batch)
 Learner.loss = spy
 """)
-    options = "trainer=ddp", "imports=[spy.py]", "training.steps=4", "training.validations=1"
+    imports = NO_PICTURES.replace("]", ",spy.py]")
+    options = "trainer=ddp", imports, "training.steps=4", "training.validations=1"
     finish(spawn("train.py", *SMALL, *options, "out=out"))
     first, second = (np.loadtxt(tmp_path / f"rank{k}", dtype=complex) for k in range(2))
     assert len({*first[:, 0], *second[:, 0]}) == 8

@@ -22,6 +22,7 @@ from unfolded_bp.layers.stage import Belief, Stage
 from unfolded_bp.modulation import Constellation
 from unfolded_bp.planes import power, real_form
 
+_MOST_SETS = 1024
 Visited = tuple[Tensor, Tensor, Tensor]  # a set's beta, its sum (26), and its residuals
 
 
@@ -161,6 +162,8 @@ class MfGabp(Stage):
         scaled = one_of("activation", activation, ("f3", "f2")) == "f3"
         one_of("node_selection", node_selection, ("sweep", "single", "none"))
         sets = 1 if node_selection == "none" else whole("sets", sets)
+        if sets > _MOST_SETS:
+            raise UsageError(f"sets={sets} is past the limit of {_MOST_SETS}")
         sigmas = per_layer("sigma", sigma, layers)
         dampings = per_layer("damping", damping, layers, -1.0, 1.0)
         if any(float(each) == 0 for each in sigmas):
