@@ -17,7 +17,7 @@ from unfolded_bp.report.curves import error_rate_figure
 from unfolded_bp.report.results import Results
 
 COLUMNS = "detector,snr_db,ebn0_db,bits,bit_errors,ber,ber_low,ber_high,ser,seconds"
-LONG = ["compare=[mmse]", "snr_db=[-6,-3]", "stop.max_bits=6e5", "stop.bit_errors=400"]
+LONG = ["compare=[mmse]", "snr_db=[-6,-3]", "stop.max_bits=1e6", "stop.bit_errors=900"]
 LONG += ["convergence.vectors=0"]
 
 
@@ -116,7 +116,7 @@ def test_table_1_has_the_papers_operation_counts(command, monkeypatch):
         ("+detector.stages.mf.sigmas=3", "sigmas.*valid: layers, sigma"),
         ("detector.stages.mf.sigma=[1,2]", "2 values for 8 layers"),
         ("detector=layered_plus detector.stages.mf.layers=3", "pretrained=false"),
-        ("detector.stages.mf.sets=1e9", "past the limit of 1024"),
+        ("detector.stages.mf.sets=2000", "past the limit of 1024"),
         ("snr_db=[]", "snr_db is an empty list"),
         ("snr_db=[nan]", "snr_db must be a finite number"),
         ("snr_db=[1,", "cannot read the command line"),

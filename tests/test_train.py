@@ -83,7 +83,7 @@ def test_a_training_that_only_harms_hands_back_its_start_and_says_so(command, mo
 
 
 def test_a_killed_training_ends_as_an_unbroken_one(command, spawn, tmp_path):
-    options = *SMALL, "training.steps=60", "training.validations=3"
+    options = *SMALL, "training.steps=120", "training.validations=3"
     process = spawn("train.py", *options, NO_PICTURES, "out=out")
     while not (tmp_path / "out" / "checkpoint.ckpt").exists():
         assert process.poll() is None, process.stdout.read()
@@ -92,7 +92,7 @@ def test_a_killed_training_ends_as_an_unbroken_one(command, spawn, tmp_path):
     process.wait()
     resumed, unbroken = command("train", *options), command("train", *options, out="unbroken")
     assert "step      0" not in resumed.printed
-    assert "step     60" in resumed.printed
+    assert "step    120" in resumed.printed
     assert stored(resumed.out) == stored(unbroken.out)
     assert stored(command("train", *options).out) == stored(unbroken.out)  # once more, when done
 

@@ -54,10 +54,8 @@ def run(problem: Problem, table: Array) -> int:
 def _real_gram(problem: Problem) -> Array:
     """2 H^T H / N0, with each user's real and imaginary unknowns side by side."""
     size, weight = padded(problem.users), 2 / problem.n0
-    source, gram = (
-        zeros(problem.arena, size, 2, size),
-        zeros(problem.arena, padded(2 * problem.users), 2 * problem.users),
-    )
+    source = zeros(problem.arena, size, 2, size)
+    gram = zeros(problem.arena, padded(2 * problem.users), 2 * problem.users)
     product(source, problem.xi, problem.xi, problem.antennas, problem.users)
     for i in range(problem.users):
         for j in range(problem.users):

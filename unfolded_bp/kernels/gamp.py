@@ -7,16 +7,7 @@ from unfolded_bp.kernels.linalg import TILE, fill, load_pair, padded, store_pair
 from unfolded_bp.kernels.memory import Array, empty, load, scratch_like, spread, store
 from unfolded_bp.kernels.problem import TINY, Problem, fetch_ahead
 from unfolded_bp.kernels.runtime import helper, inlined
-from unfolded_bp.kernels.simd import (
-    LANES,
-    Vector,
-    add_product,
-    conj,
-    join,
-    power,
-    real,
-    smaller,
-)
+from unfolded_bp.kernels.simd import LANES, Vector, add_product, conj, join, power, real, smaller
 from unfolded_bp.kernels.sums import finish_sums, start_sums
 
 # The table's columns, by the names of the layers' scalars.
@@ -31,9 +22,8 @@ COLUMNS = (
     "anchor",
 )
 INTERFERENCE, ONSAGER, DAMPING, REPLICA_DAMPING, GAIN, CEILING, NOISE_FLOOR, ANCHOR = range(8)
-
-
-# A record holds Xi and A for one beam and 16 users. Four beams' records lie together.
+# A record is a complex vector and a real one, such as Xi and A for one beam and 16 users. It has
+# 3 floats a lane, so the record of the users or beams from j on starts at 3 j.
 XI, POWER, RECORD = 0, 2 * LANES, 3 * LANES
 
 

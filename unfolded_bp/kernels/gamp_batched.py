@@ -56,10 +56,8 @@ def run(problem: Problem, table: Array) -> int:
         for n in range(0, beams, LANES):
             store(conj(load(adjoint, m, n)), adjoint, m, n)
     matrices = Matrices(problem.xi, powers(problem.xi), adjoint, powers(adjoint))
-    by_beam, by_user = (
-        empty(problem.arena, 2, beams, 2, LANES),
-        empty(problem.arena, 6, users, 2, LANES),
-    )
+    by_beam = empty(problem.arena, 2, beams, 2, LANES)
+    by_user = empty(problem.arena, 6, users, 2, LANES)
     t, variance = empty(problem.arena, beams, LANES), empty(problem.arena, users, LANES)
     r, e, q, p = by_beam[0], by_beam[1], by_user[0], by_user[1]
     state = State(r, e, t, q, p, by_user[2], by_user[3], by_user[4], variance, by_user[5])

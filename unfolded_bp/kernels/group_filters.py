@@ -6,26 +6,10 @@ A group's matrix is too small to fill a vector, so the lanes of its factor hold 
 import numpy as np
 
 from unfolded_bp.kernels.linalg import TILE
-from unfolded_bp.kernels.memory import (
-    Array,
-    empty,
-    load,
-    spread,
-    store,
-    zeros,
-)
+from unfolded_bp.kernels.memory import Array, empty, load, spread, store, zeros
 from unfolded_bp.kernels.problem import EPSILON, Problem
 from unfolded_bp.kernels.runtime import allocating, helper, inlined
-from unfolded_bp.kernels.simd import (
-    LANES,
-    Vector,
-    add_product,
-    conj,
-    join,
-    larger,
-    power,
-    real,
-)
+from unfolded_bp.kernels.simd import LANES, Vector, add_product, conj, join, larger, power, real
 from unfolded_bp.kernels.sums import finish_sums, start_sums
 
 

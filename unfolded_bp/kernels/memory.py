@@ -194,9 +194,8 @@ def _reserve(context: Any, builder: Any, kind: Any, arena: Any, size: Any) -> tu
     with builder.if_else(builder.icmp_signed("<=", builder.add(start, size), room)) as branches:
         with branches[0]:
             builder.store(builder.add(builder.load(counter), size), counter)
-            builder.store(
-                _advance(builder, builder.bitcast(array.data, cgutils.voidptr_t), start), data
-            )
+            base = builder.bitcast(array.data, cgutils.voidptr_t)
+            builder.store(_advance(builder, base, start), data)
             builder.store(cgutils.voidptr_t(None), owner)
         with branches[1]:
             for value, place in zip(on_heap(), (data, owner), strict=True):

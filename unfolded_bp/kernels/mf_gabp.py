@@ -73,14 +73,10 @@ class State(NamedTuple):
 def run(problem: Problem, table: Array) -> int:
     beams, starts = _beam_sets(problem, int(table[0, SETS]))
     rows, blocks = len(beams), padded(problem.users) // LANES
-    pairs, by_row = (
-        zeros(problem.arena, len(starts), (blocks + _AHEAD) * PAIR),
-        zeros(problem.arena, 2, 2, rows + LANES),
-    )
-    edges, by_user = (
-        empty(problem.arena, (rows * blocks + _AHEAD) * RECORD),
-        zeros(problem.arena, 2, 2, problem.users),
-    )
+    pairs = zeros(problem.arena, len(starts), (blocks + _AHEAD) * PAIR)
+    by_row = zeros(problem.arena, 2, 2, rows + LANES)
+    edges = empty(problem.arena, (rows * blocks + _AHEAD) * RECORD)
+    by_user = zeros(problem.arena, 2, 2, problem.users)
     state = State(edges, pairs[0], pairs[1:], by_row[0], by_row[1], blocks)
     energy, x = by_user[0, 0], by_user[1]
     fill(edges[rows * blocks * RECORD :], 0.0)

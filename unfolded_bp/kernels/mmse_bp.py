@@ -22,16 +22,7 @@ from unfolded_bp.kernels.linalg import (
 from unfolded_bp.kernels.memory import Array, empty, load, scratch_like, spread, store, zeros
 from unfolded_bp.kernels.problem import EPSILON, TINY, Problem, replicas
 from unfolded_bp.kernels.runtime import allocating, helper, inlined
-from unfolded_bp.kernels.simd import (
-    LANES,
-    Vector,
-    add_product,
-    conj,
-    join,
-    larger,
-    power,
-    real,
-)
+from unfolded_bp.kernels.simd import LANES, Vector, add_product, conj, join, larger, power, real
 
 GAIN, SHAPE, DAMPING = range(3)  # the table's columns
 
@@ -48,10 +39,8 @@ class Filtered(NamedTuple):
 def run_groups(problem: Problem, table: Array) -> int:
     users, size = problem.users, padded(problem.users)
     filters, per_user = group_filters(problem), zeros(problem.arena, 2, size)
-    output, coupling = (
-        zeros(problem.arena, len(problem.r), 2, size),
-        zeros(problem.arena, size, 2, size),
-    )
+    output = zeros(problem.arena, len(problem.r), 2, size)
+    coupling = zeros(problem.arena, size, 2, size)
     filtered = Filtered(output, coupling, per_user[0], per_user[1])
     for g in range(len(problem.beams)):
         beams, selected = problem.beams[g], problem.selected[g]

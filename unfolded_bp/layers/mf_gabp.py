@@ -103,11 +103,8 @@ class MfGabpLayer(nn.Module):
     def forward(self, belief: Belief, graph: Graph) -> Belief:
         beta, sums, residuals = (list(part) for part in belief.memory)
         sigma = 1.0 if self.sigma is None else self.sigma()
-        visit = (
-            self._qpsk_visit(sigma, belief.q)
-            if self._is_plain_qpsk(graph)
-            else partial(self._visit, sigma)
-        )
+        is_plain = self._is_plain_qpsk(graph)
+        visit = self._qpsk_visit(sigma, belief.q) if is_plain else partial(self._visit, sigma)
         for j in self.visits:
             beta[j], sums[j], residuals[j] = visit(_total(sums), beta[j], graph.sets[j])
         return graph.belief(_total(sums), Messages(beta, sums, residuals))

@@ -36,6 +36,7 @@ class QpskVisit(torch.autograd.Function):
     def backward(ctx: Any, by_new: Tensor, by_sum: Tensor, by_residual: Tensor) -> Any:
         gamma, beta, new, sign, gain, damping, xi, power, scale = ctx.saved_tensors
         by_new, step = by_new + by_sum, 1 - damping
+        # Both scalars' gradients come from the messages, so that no further tensor is saved.
         by_damping = (_dot(by_new, beta) - _dot(by_new, new)) / step
         by_residual = by_residual + step * (by_new @ xi.mT)
         by_beta = ((_W * by_residual) @ xi).addcmul_(power * (-_W * step), by_new)
