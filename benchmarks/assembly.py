@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numba
 
 from unfolded_bp.kernels import ep, gamp, mf_gabp, mmse_bp
-from unfolded_bp.kernels.compiler import KernelPipeline
 from unfolded_bp.kernels.problem import STAGE_SIGNATURE
+from unfolded_bp.kernels.runtime import KERNEL_OPTIONS
 
 KERNELS: dict[str, Callable[..., int]] = {
     "MMSE-BP, groups": mmse_bp.run_groups,
@@ -20,8 +20,7 @@ KERNELS: dict[str, Callable[..., int]] = {
 
 def multiply_adds(function: Callable[..., int]) -> dict[str, int]:
     """Fused multiply-adds in the assembly, by register. Cached code has none, so this compiles."""
-    options = {"error_model": "numpy", "pipeline_class": KernelPipeline}
-    compiled = numba.njit(STAGE_SIGNATURE, **options)(function)
+    compiled = numba.njit(STAGE_SIGNATURE, **KERNEL_OPTIONS)(function)
     assembly = compiled.inspect_asm(compiled.signatures[0])
     counts = {
         register: len(re.findall(rf"vfn?m(?:add|sub)\d+ps.*%{register}", assembly))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from unfolded_bp.kernels.linalg import TILE, Tile, store_tile, tile, two_tiles
+from unfolded_bp.kernels.linalg import TILE, Tile, store_tile, two_tiles
 from unfolded_bp.kernels.memory import Array, load, scratch_like, spread, store
 from unfolded_bp.kernels.runtime import helper, inlined
 from unfolded_bp.kernels.simd import LANES, Vector, add_product, conj, lane, one_hot, real
@@ -90,5 +90,7 @@ def inverse_from_factor(out: Array, work: Array, size: int) -> None:
     """out = (gram + diag(ridge))^-1, from what `factorise` left in `work`."""
     width = out.shape[-1]
     for j in range(0, width, LANES):
-        for i in range(0, width, TILE):
-            store_tile(tile(work, width + i, work, width + j, max(i, j), size), out, i, j)
+        for i in range(0, width, 2 * TILE):
+            tiles = two_tiles(work, width + i, work, width + j, max(i, j), size)
+            store_tile(tiles[0], out, i, j)
+            store_tile(tiles[1], out, i + TILE, j)

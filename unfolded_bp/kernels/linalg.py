@@ -67,17 +67,8 @@ def add_row(sums: Tile, a: Array, k: int, i: int, row: Vector) -> Tile:
 
 
 @inlined
-def tile(a: Array, i: int, b: Array, j: int, start: int, stop: int) -> Tile:
-    """Rows i to i + 3 and columns j to j + 15 of a^H b, summed over rows `start` to `stop`."""
-    sums = zero_tile(load(b, 0, j))
-    for k in range(start, stop):
-        sums = add_row(sums, a, k, i, load(b, k, j))
-    return sums
-
-
-@inlined
 def two_tiles(a: Array, i: int, b: Array, j: int, start: int, stop: int) -> tuple[Tile, Tile]:
-    """`tile` for rows i to i + 7, which reads `b` half as often."""
+    """Rows i to i + 7 and columns j to j + 15 of a^H b, summed over rows `start` to `stop`."""
     upper = lower = zero_tile(load(b, 0, j))
     for k in range(start, stop):
         row = load(b, k, j)

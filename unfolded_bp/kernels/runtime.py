@@ -12,9 +12,9 @@ import numba
 
 from unfolded_bp.kernels.compiler import HelperPipeline, KernelPipeline
 
-_KERNEL = {"error_model": "numpy", "pipeline_class": KernelPipeline}
+KERNEL_OPTIONS = {"error_model": "numpy", "pipeline_class": KernelPipeline}
 _HELPER = {
-    **_KERNEL,
+    **KERNEL_OPTIONS,
     "pipeline_class": HelperPipeline,
     "no_cfunc_wrapper": True,
     "no_cpython_wrapper": True,
@@ -29,13 +29,13 @@ allocating: Any = numba.njit(**_HELPER)
 
 def kernel(function: Callable[..., Any]) -> Any:
     """A serial kernel that Python calls, and that releases the GIL."""
-    options = {**_KERNEL, "no_cfunc_wrapper": True, "nogil": True}
+    options = {**KERNEL_OPTIONS, "no_cfunc_wrapper": True, "nogil": True}
     return _cached(lambda cache: numba.njit(**options, cache=cache)(function))
 
 
 def c_function(function: Callable[..., Any], signature: Any) -> Any:
     """Compile now, or load from the cache, a function that kernels call by its address."""
-    return _cached(lambda cache: numba.cfunc(signature, **_KERNEL, cache=cache)(function))
+    return _cached(lambda cache: numba.cfunc(signature, **KERNEL_OPTIONS, cache=cache)(function))
 
 
 def _cached(build: Callable[[bool], Any]) -> Any:

@@ -127,6 +127,10 @@ def _minus(builder: Any, a: Any) -> Any:
     return a and builder.fneg(a)
 
 
+def _negate(builder: Any, a: Parts) -> Parts:
+    return Parts(_minus(builder, a.re), _minus(builder, a.im))
+
+
 @_operator(operator.add, operator.iadd)
 def _add(builder: Any, a: Parts, b: Parts) -> Parts:
     return Parts(_plus(builder, a.re, b.re), _plus(builder, a.im, b.im))
@@ -134,16 +138,11 @@ def _add(builder: Any, a: Parts, b: Parts) -> Parts:
 
 @_operator(operator.sub, operator.isub)
 def _subtract(builder: Any, a: Parts, b: Parts) -> Parts:
-    return _add(builder, a, Parts(_minus(builder, b.re), _minus(builder, b.im)))
+    return _add(builder, a, _negate(builder, b))
 
 
 type_callable(operator.neg)(lambda context: lambda a: a if isinstance(a, VectorType) else None)
-
-
-@lower_builtin(operator.neg, VectorType)
-@_generator
-def _negate(builder: Any, a: Parts) -> Parts:
-    return Parts(_minus(builder, a.re), _minus(builder, a.im))
+lower_builtin(operator.neg, VectorType)(_generator(_negate))
 
 
 def _terms(builder: Any, a: Parts, b: Parts) -> list[Parts]:
