@@ -7,7 +7,7 @@ import numba
 
 from unfolded_bp.kernels import ep, gamp, mf_gabp, mmse_bp
 from unfolded_bp.kernels.problem import STAGE_SIGNATURE
-from unfolded_bp.kernels.runtime import KERNEL_OPTIONS
+from unfolded_bp.kernels.vector.runtime import KERNEL_OPTIONS
 
 KERNELS: dict[str, Callable[..., int]] = {
     "MMSE-BP, groups": mmse_bp.run_groups,

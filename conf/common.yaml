@@ -18,7 +18,7 @@ weights: null
 imports: []
 seed: 0
 device: cpu
-out: runs/${now:%Y-%m-%d_%H-%M-%S_%f}
+out: runs/${oc.env:UNFOLDED_BP_RUN,${now:%Y-%m-%d_%H-%M-%S_%f}}
 
 # A run's folder is claimed by the job, so Hydra writes nothing into it.
 hydra:

@@ -9,11 +9,13 @@ defaults:
 
 compare: []
 snr_db: null # a number or a list; null takes the sweep
+snr_axis: es_n0 # or eb_n0, or received (M Es/N0)
+metric: ber # or ser
 sweep:
   start: -8
   step: 1
   stop: 30
-  rate: 1.0e-4 # the BER of interest; BLER on a coded link
+  rate: 1.0e-4 # the error rate of interest; BLER on a coded link
 stop:
   bit_errors: 500
   block_errors: 200
@@ -24,12 +26,15 @@ code:
   rate: null
   length: 576
   iterations: 20
+  outer_iterations: 1
 convergence:
   vectors: 500
   snr_db: null
 backend: auto
+batch: null # drops in a batch; null follows the size and the device
 plot: []
 title: null
+reference: null # a CSV file of points to lay over the figure
 
 hydra:
   help:

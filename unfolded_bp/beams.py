@@ -2,13 +2,15 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from jaxtyping import Complex, Float, Int
 from torch import Tensor
 
-from unfolded_bp.backend import kernels_accept
-from unfolded_bp.errors import UsageError, one_of, whole
+from unfolded_bp.backend import kernels_accept, try_kernels
+from unfolded_bp.errors import UsageError, check_choice, check_integer
+from unfolded_bp.tensors import as_tensor
 
 
 @dataclass(frozen=True)
@@ -19,6 +21,10 @@ class BeamPlan:
         beams: `[..., G, B]` the sets B_g, as indices of DFT beams or of rows of `basis`.
         users: `[..., G, S]` the sets S_g, as indices of columns of `h`.
         basis: `[..., G B, N]` the conjugated eigen beams, or None for DFT beams.
+
+    >>> plan = ubp.Link(ubp.OneRing(64, 48)).draw(5, snr_db=0).plan
+    >>> plan.beams.shape, plan[0, 0].users.shape
+    (torch.Size([5, 1, 8, 8]), torch.Size([8, 16]))
     """
 
     beams: Int[Tensor, "*batch G B"]
@@ -30,7 +36,7 @@ class BeamPlan:
         basis = None if self.basis is None else self.basis.to(device)
         return BeamPlan(self.beams.to(device), self.users.to(device), basis)
 
-    def __getitem__(self, index: int | slice | tuple[int | slice | None, ...] | None) -> "BeamPlan":
+    def __getitem__(self, index: Any) -> "BeamPlan":
         """Index the leading dimensions: `plan[:, None]` goes with `h[:, None]`."""
         basis = None if self.basis is None else self.basis[index]
         return BeamPlan(self.beams[index], self.users[index], basis)
@@ -47,8 +53,8 @@ class BeamRule:
     shared: bool = True
 
     def __post_init__(self) -> None:
-        one_of("kind of beams", self.kind, ("dft", "eigen"))
-        one_of("value of beams.shared", self.shared, (True, False))
+        check_choice("kind of beams", self.kind, ("dft", "eigen"))
+        check_choice("value of beams.shared", self.shared, (True, False))
         if self.kind == "eigen" and not self.shared:
             raise UsageError("shared=false applies to DFT beams only, not to eigen beams")
 
@@ -57,7 +63,7 @@ class BeamRule:
 
         def given(name: str, default: int) -> int:
             value = getattr(self, name)
-            return default if value is None else whole(name, value)
+            return default if value is None else check_integer(name, value)
 
         groups = given("groups", min(max(1, antennas // 8), users))
         beams = given("beams_per_group", max(1, antennas // groups))
@@ -94,10 +100,14 @@ class BeamRule:
         """Choose DFT beams from each user's mean power in each beam."""
         groups, beams, selected = self.sizes(*powers.shape[-2:])
         powers = powers.detach()
-        if fused and kernels_accept(powers):
+
+        def by_kernel() -> BeamPlan:
             from unfolded_bp.kernels.selection import select_plans
 
             return BeamPlan(*select_plans(powers, groups, beams, selected, self.shared))
+
+        if fused and kernels_accept(powers) and (plan := try_kernels(by_kernel)):
+            return plan
         group_powers = (powers @ _group_members(powers, groups)).mT
         chosen = _strongest(group_powers, beams) if self.shared else _in_turn(group_powers, beams)
         listens = torch.zeros_like(group_powers).scatter(-1, chosen, 1.0)
@@ -105,7 +115,7 @@ class BeamRule:
 
 
 def select_beams(
-    covariance: Complex[Tensor, "..."],
+    covariance: Any,
     groups: int | None = None,
     beams_per_group: int | None = None,
     users_per_group: int | None = None,
@@ -122,7 +132,12 @@ def select_beams(
         users_per_group: S_g, cut to M. Default: 16, or twice a group's size if that is more.
         kind: `dft` or `eigen`.
         shared: whether two groups may pick the same DFT beam.
+
+    >>> covariance = ubp.Link(ubp.OneRing(32, 12)).draw(3, snr_db=0).drops.covariance()
+    >>> ubp.select_beams(covariance, groups=4).beams.shape
+    torch.Size([3, 4, 8])
     """
+    covariance = as_tensor(covariance)
     if not isinstance(covariance, Tensor) or not covariance.is_complex():
         raise UsageError("covariance must be a complex torch tensor")
     if covariance.ndim < 3 or covariance.shape[-1] != covariance.shape[-2]:

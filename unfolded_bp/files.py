@@ -1,8 +1,11 @@
 """Where the configuration lies, and how files are written and read without loss."""
 
+import importlib
 import json
 import os
+import pkgutil
 from collections.abc import Mapping
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +14,7 @@ from unfolded_bp.errors import UsageError
 _PACKAGE = Path(__file__).resolve().parent
 # A wheel carries conf/ inside the package; a clone has it beside the package.
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
-PRESETS = _PACKAGE / "presets"
+SHIPPED = _PACKAGE / "shipped"
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:
@@ -27,6 +30,18 @@ def write_atomically(path: Path, content: str | bytes) -> None:
         raise OSError(error.errno, error.strerror, str(path)) from error
     finally:
         partial.unlink(missing_ok=True)
+
+
+def read_text(path: Path) -> str:
+    """Text in UTF-8, or in the UTF-16 or UTF-32 that a byte-order mark or zero bytes reveal."""
+    try:
+        content = path.read_bytes()
+    except FileNotFoundError:
+        raise UsageError(f"{path} does not exist") from None
+    try:
+        return content.decode(json.detect_encoding(content))
+    except UnicodeDecodeError:
+        raise UsageError(f"{path} is not text in UTF-8 or UTF-16: save it as one of them") from None
 
 
 def write_record(path: Path, version: int, content: Mapping[str, Any]) -> None:
@@ -66,3 +81,21 @@ def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any
         nested = isinstance(value, Mapping) and isinstance(base.get(key), Mapping)
         result[key] = merged(base[key], value) if nested else value
     return result
+
+
+@cache
+def import_siblings(module: str) -> None:
+    """Import the files beside a module, so that the classes in them register themselves."""
+    package = importlib.import_module(module.rpartition(".")[0])
+    for each in pkgutil.iter_modules(package.__path__):
+        if not each.ispkg:
+            importlib.import_module(f"{package.__name__}.{each.name}")
+
+
+def as_list(value: Any) -> list[Any]:
+    """Users leave the brackets off a list of one, and may give any sequence."""
+    if hasattr(value, "tolist"):  # NumPy and PyTorch
+        value = value.tolist()
+    if isinstance(value, list | tuple | range):
+        return [each.item() if hasattr(each, "item") else each for each in value]
+    return [] if value is None else [value]

@@ -9,12 +9,21 @@ from torch import Tensor
 
 
 def to_planes(z: Complex[Tensor, "*batch K"]) -> Float[Tensor, "*batch 2 K"]:
-    """Stack the real part on the imaginary part."""
+    """Stack the real part on the imaginary part: complex `[..., K]` to real `[..., 2, K]`.
+
+    >>> ubp.to_planes(torch.tensor([1 + 2j, 3 + 4j]))
+    tensor([[1., 3.],
+            [2., 4.]])
+    """
     return torch.stack((z.real, z.imag), dim=-2)
 
 
 def from_planes(x: Float[Tensor, "*batch 2 K"]) -> Complex[Tensor, "*batch K"]:
-    """Undo `to_planes`."""
+    """Undo `to_planes`: real `[..., 2, K]` to complex `[..., K]`.
+
+    >>> ubp.from_planes(torch.tensor([[1.0, 3.0], [2.0, 4.0]]))
+    tensor([1.+2.j, 3.+4.j])
+    """
     return torch.complex(*x.unbind(-2))
 
 

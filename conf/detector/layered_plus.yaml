@@ -11,3 +11,4 @@ stages:
     family: Gamp
     layers: 15
 calibration: {} # fitted when training ends
+fallback: mmse # for a vector that MMSE's decisions fit better

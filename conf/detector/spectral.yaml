@@ -13,3 +13,4 @@ stages:
 calibration:
   gain: 0.82
   knee: 3.0
+fallback: mmse # for a vector that MMSE's decisions fit better

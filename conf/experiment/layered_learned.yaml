@@ -10,6 +10,7 @@ mix:
   - { snr_db: [-10, -6] }
   - { weight: 2, snr_db: [-1, 20] }
 training:
+  loss: cross_entropy
   steps: 800
   channels_per_step: 32
   validations: 4

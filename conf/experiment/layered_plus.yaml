@@ -16,6 +16,7 @@ mix:
   - { snr_db: [-3, 14], channel: { spread_deg: 10 } }
   - { snr_db: [-10, -5], channel: { kind: rayleigh } }
 training:
+  loss: cross_entropy
   steps: 1500
   channels_per_step: 48
   learning_rate: 0.02

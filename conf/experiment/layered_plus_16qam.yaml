@@ -12,6 +12,7 @@ mix:
   - { weight: 2, snr_db: [-8, -1] }
   - { snr_db: [5, 16] }
 training:
+  loss: cross_entropy
   steps: 1200
   channels_per_step: 48
   learning_rate: 0.02

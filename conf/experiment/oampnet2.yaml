@@ -11,6 +11,7 @@ mix:
   - { snr_db: [-10, -6] }
   - { snr_db: [-1, 8] }
 training:
+  loss: cross_entropy
   steps: 1500
   channels_per_step: 48
   learning_rate: 0.01

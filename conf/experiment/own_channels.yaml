@@ -10,6 +10,8 @@ system:
   vectors_per_channel: 16
 snr_db: [0, 30] # narrow it to where your link works
 training:
+  loss: cross_entropy
+  validations: 10
   steps: 1000
   channels_per_step: 32
   earlier_layers: 3

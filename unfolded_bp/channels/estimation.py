@@ -7,7 +7,7 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 
 from unfolded_bp.channels.source import Drops, complex_normal
-from unfolded_bp.errors import UsageError, number, one_of, whole
+from unfolded_bp.errors import UsageError, check_choice, check_integer, check_number
 
 
 @dataclass(frozen=True)
@@ -25,12 +25,12 @@ class Estimator:
     boost_db: float = 0.0
 
     def __post_init__(self) -> None:
-        one_of("estimation method", self.method, ("perfect", "ls", "mmse"))
-        number("boost_db", self.boost_db, -100, 100)
+        check_choice("estimation method", self.method, ("perfect", "ls", "mmse"))
+        check_number("boost_db", self.boost_db, -100, 100)
 
     def pilot_energy(self, users: int) -> float:
         """The energy that each user spends on its pilots."""
-        pilots = users if self.pilots is None else whole("pilots", self.pilots)
+        pilots = users if self.pilots is None else check_integer("pilots", self.pilots)
         if pilots < users:
             raise UsageError(f"{users} users need {users} orthogonal pilots or more, not {pilots}")
         return pilots * 10 ** (self.boost_db / 10)
@@ -44,16 +44,18 @@ class Estimator:
         _, antennas, users = drops.h.shape
         # Correlating with orthogonal pilots leaves the channel plus white noise of this variance.
         variance = n0 / self.pilot_energy(users)
-        heard = drops.h + variance.sqrt()[:, None, None] * complex_normal(generator, *drops.h.shape)
+        received = drops.h + variance.sqrt()[:, None, None] * complex_normal(
+            generator, *drops.h.shape
+        )
         if self.method == "ls":
-            return heard, n0 + users * variance
+            return received, n0 + users * variance
         if drops.factor is None:
             raise UsageError("estimation.method=mmse needs covariances, which this channel lacks")
         factor = drops.factor().to(torch.complex128)  # F^H F is singular to single precision
         gram, ridge = factor.mH @ factor, variance[:, None, None, None]
-        identity = torch.eye(gram.shape[-1], device=gram.device)
+        identity = torch.eye(gram.shape[-1], dtype=ridge.dtype, device=gram.device)
         inverse = torch.linalg.inv(gram + ridge * identity)
-        estimate = factor @ (inverse @ (factor.mH @ heard.mT.unsqueeze(-1).to(factor.dtype)))
+        estimate = factor @ (inverse @ (factor.mH @ received.mT.unsqueeze(-1).to(factor.dtype)))
         errors = (ridge * inverse * gram.mT).real.sum((-2, -1))  # traces of the error covariances
         added = errors.mean(-1) * users / antennas
-        return estimate.squeeze(-1).mT.to(heard.dtype), n0 + added.to(n0.dtype)
+        return estimate.squeeze(-1).mT.to(received.dtype), n0 + added.to(n0.dtype)

@@ -10,7 +10,7 @@ import torch
 
 from unfolded_bp.channels.archive import open_members
 from unfolded_bp.channels.source import ChannelSource, Drops
-from unfolded_bp.errors import UsageError, number, one_of
+from unfolded_bp.errors import UsageError, check_choice, check_number
 
 HELD_BYTES = 2**29  # a file up to this size is kept in memory
 _VALIDATION_SHARE = 0.2  # of the samples that are left to training
@@ -33,6 +33,7 @@ class ChannelFile(ChannelSource):
             neighbours in a file are often alike.
     """
 
+    kind = "file"
     distinct: int
 
     def __init__(
@@ -44,7 +45,7 @@ class ChannelFile(ChannelSource):
         train_share: float = 0.6,
         part: str = "all",
     ) -> None:
-        one_of("normalisation", normalise, _NORMALISATIONS)
+        check_choice("normalisation", normalise, _NORMALISATIONS)
         path = Path(str(path)).expanduser()
         self._members = open_members(path, variable, axes)
         first = self._members[0]
@@ -52,7 +53,9 @@ class ChannelFile(ChannelSource):
         super().__init__(*size)
         self._starts = np.cumsum([0, *(member.samples for member in self._members)])
         total = int(self._starts[-1])
-        self._first_test = min(round(number("train_share", train_share, 0, 1) * total), total - 1)
+        self._first_test = min(
+            round(check_number("train_share", train_share, 0, 1) * total), total - 1
+        )
         self._part = self._choose_part(part, total)
         self.label, self.distinct = path.name, len(self._part)
         # A run that stops early must not see only the start of a route.
@@ -105,7 +108,7 @@ class ChannelFile(ChannelSource):
             "test": range(self._first_test, total),
             "all": range(total),
         }
-        if not parts[one_of("part", part, parts)]:
+        if not parts[check_choice("part", part, parts)]:
             raise UsageError(
                 f"the part {part} is empty: train_share leaves {self._first_test} of {total} "
                 "samples to training, which needs at least 2"

@@ -1,15 +1,18 @@
 """What every channel source provides."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from unfolded_bp.errors import UsageError, whole
+from unfolded_bp.errors import UsageError, check_integer, construct
+from unfolded_bp.files import import_siblings
+from unfolded_bp.tensors import as_tensor, seeded
 
 MOST_ANTENNAS = MOST_USERS = 1024
 
@@ -36,36 +39,116 @@ class Drops:
         return (factor @ factor.mH).expand(drops, users, antennas, antennas)
 
 
-class ChannelSource(ABC):
-    """Draws channels of one size.
+class ChannelSource:
+    """Draws channels of one size. For a model of your own, subclass it and write `channels`.
+
+    The class name then serves as `channel.kind` on the command line, and further arguments of
+    `__init__` as further keys of `channel`. SNRs assume entries of mean power 1.
 
     Attributes:
         label: for a figure's title.
         notes: what the user should be told about how the channels were read.
         distinct: the number of independent samples, if finite. Drop i is then sample i mod that.
-        most_drops: in one batch of a simulation; fewer for a slow source.
+        most_drops: in one batch on a CPU; fewer for a slow source.
+
+    >>> class LineOfSight(ubp.ChannelSource):
+    ...     def channels(self, count, generator):
+    ...         place = {"device": generator.device}
+    ...         turn = 6.283 * torch.rand(count, 1, self.users, generator=generator, **place)
+    ...         return torch.exp(1j * turn * torch.arange(self.antennas, **place)[:, None])
+    >>> ubp.Link(LineOfSight(16, 4)).draw(5, snr_db=0).h.shape
+    torch.Size([5, 1, 16, 4])
     """
 
+    kinds: ClassVar[dict[str, type["ChannelSource"]]] = {}
+    kind: ClassVar[str]
+    options: dict[str, Any]  # the arguments that it was built with, but for its size
     label: str = "own channel"
     notes: tuple[str, ...] = ()
     distinct: int | None = None
     most_drops: int = 500
 
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if not cls.is_built_in():
+            cls.kind = cls.__name__
+            if cls.kind in all_kinds() and all_kinds()[cls.kind].is_built_in():
+                raise UsageError(f"{cls.kind} is the name of a built-in channel: choose another")
+        ChannelSource.kinds[cls.kind] = cls
+
+    def __new__(cls, *arguments: Any, **named: Any) -> Self:
+        source = super().__new__(cls)
+        with suppress(TypeError):  # __init__ then reports the mistake
+            given = inspect.signature(cls.__init__).bind_partial(source, *arguments, **named)
+            given.apply_defaults()
+            unrecorded = (next(iter(given.arguments)), "antennas", "users")
+            source.options = {k: v for k, v in given.arguments.items() if k not in unrecorded}
+        return source
+
     def __init__(self, antennas: int, users: int) -> None:
-        self.antennas, self.users = whole("antennas", antennas), whole("users", users)
+        self.antennas, self.users = (
+            check_integer("antennas", antennas),
+            check_integer("users", users),
+        )
         if self.antennas > MOST_ANTENNAS or self.users > MOST_USERS:
             raise UsageError(
                 f"{self.antennas} antennas x {self.users} users is past the limit of "
                 f"{MOST_ANTENNAS} x {MOST_USERS}"
             )
 
-    @abstractmethod
+    @classmethod
+    def is_built_in(cls) -> bool:
+        return cls.__module__.startswith(f"{__package__}.")
+
+    @classmethod
+    def configured(cls, options: dict[str, Any], settings: Mapping[str, Any], part: str) -> Self:
+        """The source for a command's `channel` keys. `part` is train, validation or test."""
+        return construct(cls, options, settings["system"]["antennas"], settings["system"]["users"])
+
+    def channels(self, count: int, generator: torch.Generator) -> Any:
+        """`[count, antennas, users]` complex, on the generator's device and from its randomness."""
+        if type(self).draw is ChannelSource.draw:
+            raise UsageError(
+                f"{type(self).__name__} needs a method channels(self, count, generator)"
+            )
+        return self.draw(range(count), generator).h
+
     def draw(self, drops: range, generator: torch.Generator) -> Drops:
-        """The drops with these numbers, on the generator's device and from its randomness."""
+        """The drops with these numbers, and what is known of their statistics."""
+        # Models that draw from the global generators repeat too, and leave those as they were.
+        seed = hash((generator.initial_seed(), drops.start)) % 2**32
+        with seeded(seed, generator.device):
+            h = as_tensor(self.channels(len(drops), generator))
+        shape = [len(drops), self.antennas, self.users]
+        if not isinstance(h, Tensor) or not h.is_complex() or list(h.shape) != shape:
+            found = f"{h.dtype} of {list(h.shape)}" if isinstance(h, Tensor) else type(h).__name__
+            raise UsageError(
+                f"{type(self).__name__}.channels must return a complex [count, antennas, users], "
+                f"here {shape}, not {found}"
+            )
+        return Drops(h.to(generator.device, torch.complex64))
+
+    def part(self, name: str) -> Self:
+        """The source for `train` or `validation`. Only a finite one has parts that differ."""
+        return self
+
+    def overlaps(self, trained: Mapping[str, Any]) -> bool:
+        """Whether weights with this `summary` of their channels have seen some of these."""
+        return False
+
+    def identity(self) -> dict[str, Any]:
+        """What decides the channels, beside their size."""
+        return {"kind": self.kind, **self.options}
 
     def summary(self) -> dict[str, Any]:
         """What trained weights record about their channels."""
         return {"channel": type(self).__name__, "antennas": self.antennas, "users": self.users}
+
+
+def all_kinds() -> dict[str, type[ChannelSource]]:
+    """Every source by its `channel.kind`: those of the files in this folder, and the user's."""
+    import_siblings(__name__)
+    return ChannelSource.kinds
 
 
 def complex_normal(generator: torch.Generator, *shape: int) -> Complex[Tensor, "..."]:

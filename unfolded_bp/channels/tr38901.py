@@ -7,7 +7,7 @@ import torch
 
 from unfolded_bp import extras
 from unfolded_bp.channels.source import ChannelSource, Drops
-from unfolded_bp.errors import number, one_of
+from unfolded_bp.errors import check_choice, check_number
 from unfolded_bp.planes import power
 
 _LINKS_AT_ONCE = 2**12  # antennas x users x drops; Sionna holds every ray of each
@@ -24,14 +24,14 @@ class Tr38901(ChannelSource):
         scenario: `umi` or `uma`.
     """
 
-    most_drops = 20
+    kind, most_drops = "3gpp", 20
 
     def __init__(
         self, antennas: int, users: int, scenario: str = "umi", carrier_ghz: float = 3.5
     ) -> None:
         super().__init__(antennas, users)
-        self.scenario = one_of("scenario", str(scenario).lower(), ("umi", "uma"))
-        self.carrier_hz = 1e9 * number("carrier_ghz", carrier_ghz, 0.5, 100)
+        self.scenario = check_choice("scenario", str(scenario).lower(), ("umi", "uma"))
+        self.carrier_hz = 1e9 * check_number("carrier_ghz", carrier_ghz, 0.5, 100)
         self._phy = extras.sionna("phy", "channel=3gpp")
         self._family = {"umi": "UMi", "uma": "UMa"}[self.scenario]
         self.label = f"3GPP {self._family}"
@@ -50,6 +50,10 @@ class Tr38901(ChannelSource):
         # Sionna draws from its own global generators, and seeding them seeds PyTorch's too.
         with torch.random.fork_rng(range(torch.cuda.device_count())):
             self._phy.config.seed = seed
+            # Sionna adds the GPU's index to the seed, so each rank would draw other channels.
+            if device != "cpu":
+                self._phy.config.torch_rng(device).manual_seed(seed + 1)
+                torch.cuda.default_generators[torch.device(device).index].manual_seed(seed + 1)
             counts = [min(step, count - start) for start in range(0, count, step)]
             h = torch.cat([self._channels(each, device) for each in counts])
         return h * power(h).mean(1, keepdim=True).rsqrt()

@@ -1,11 +1,14 @@
-"""From a command line to a job. PyTorch is imported inside the job, so `--help` is quick."""
+"""From a command line to a job, and from an error to one line. `--help` imports no PyTorch."""
 
 import gc
 import importlib
 import os
 import re
+import signal
 import sys
+import tempfile
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,87 +19,58 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from unfolded_bp.errors import DetectorWarning, UsageError
+from unfolded_bp.cli.arguments import for_hydra
+from unfolded_bp.errors import Terminated, UsageError, plain_warning
 from unfolded_bp.files import CONF
-
-_PATH_KEYS = ("out", "weights", "channel.path")
-_PATH_LIST_KEYS = ("compare", "plot", "imports")
 
 
 def evaluate() -> None:
     """Measure error rates."""
-    _launch("evaluate", _evaluate)
+    _launch("evaluate")
 
 
 def train() -> None:
     """Learn a detector's parameters."""
-    _launch("train", _train)
+    _launch("train")
 
 
-def _evaluate(config: DictConfig) -> None:
-    _run("evaluate", config)
-
-
-def _train(config: DictConfig) -> None:
-    _run("train", config)
-
-
-def _run(command: str, config: DictConfig) -> None:
+def _job(config: DictConfig) -> None:
     settings: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     job = HydraConfig.get()
-    out = job.runtime.output_dir if job.mode == RunMode.MULTIRUN else settings["out"]
-    warnings.formatwarning = _format_warning
-    module = _import(f"unfolded_bp.cli.{command}")
+    command, sweeping = str(job.job.config_name), job.mode == RunMode.MULTIRUN
+    out = Path(str(job.runtime.output_dir if sweeping else settings["out"])).expanduser()
+    typed = [each for each in job.overrides.task if re.match(r"[+~]*detector[.=]", each)]
+    warnings.formatwarning = partial(plain_warning, warnings.formatwarning)
+    if "unfolded_bp.cli.commands" not in sys.modules:
+        gc.disable()  # the collector would keep searching PyTorch's objects
+        importlib.import_module("unfolded_bp.cli.commands")
+        gc.freeze()
+        gc.enable()
     try:
-        module.run(settings, Path(str(out)).expanduser())
+        getattr(sys.modules["unfolded_bp.cli.commands"], command)(settings, out, typed)
     except (UsageError, OSError) as error:
-        if job.mode == RunMode.MULTIRUN:
+        if sweeping:
             raise  # Hydra adds which of the jobs it was
         sys.exit(f"error: {_explain(error, command)}")
 
 
-def _import(name: str) -> Any:
-    """Import without the garbage collector, which would keep searching PyTorch's objects."""
-    if name not in sys.modules:
-        gc.disable()
-        try:
-            importlib.import_module(name)
-        finally:
-            gc.freeze()
-            gc.enable()
-    return sys.modules[name]
-
-
-def _launch(command: str, job: Any) -> None:
-    # Hydra then raises where it would print, and the messages below can take over.
-    os.environ["HYDRA_FULL_ERROR"] = "1"
-    sweeping = bool({"-m", "--multirun"} & set(sys.argv))
-    sys.argv[1:] = [_quote_paths(argument, sweeping) for argument in sys.argv[1:]]
+def _launch(command: str) -> None:
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises where it would print
+    before = signal.signal(signal.SIGTERM, Terminated.raise_it)
     try:
-        hydra.main(str(CONF), command, version_base="1.3")(job)()
-    except KeyboardInterrupt:
-        print("\ninterrupted: the same command with the same out continues", file=sys.stderr)
-        sys.exit(130)
+        with tempfile.TemporaryDirectory() as scratch:
+            sys.argv[1:] = for_hydra(sys.argv[1:], Path(scratch))
+            hydra.main(str(CONF), command, version_base="1.3")(_job)()
+    except (KeyboardInterrupt, Terminated) as stop:
+        print(
+            "\nstopped before the end: the same command with the same out continues",
+            file=sys.stderr,
+        )
+        sys.exit(getattr(stop, "code", 130))
     except (UsageError, OSError, HydraException, OmegaConfBaseException) as error:
         sys.exit(f"error: {_explain(error, command)}")
-
-
-def _quote_paths(argument: str, sweeping: bool) -> str:
-    """Hydra's grammar rejects accents and brackets in a bare value; paths may have them."""
-    key, _, value = argument.partition("=")
-    if not value or value == "null" or re.search(r"^['\"]|[{}]|[\[,]\s*['\"]", value):
-        return argument
-    if key in _PATH_LIST_KEYS and value.startswith("[") and not sweeping:
-        items = [item.strip() for item in value[1:].removesuffix("]").split(",")]
-        return f"{key}=[{','.join(_quote(item) for item in items if item)}]"
-    if key in _PATH_KEYS:
-        return f"{key}={','.join(map(_quote, value.split(',') if sweeping else [value]))}"
-    return argument
-
-
-def _quote(text: str) -> str:
-    escaped = re.sub(r"(\\*)('|$)", lambda found: found[1] * 2 + "\\'" * len(found[2]), text)
-    return f"'{escaped}'"
+    finally:
+        signal.signal(signal.SIGTERM, before)
 
 
 def _explain(error: Exception, command: str) -> str:
@@ -130,12 +104,3 @@ def _keys_beside(key: str, command: str) -> list[str]:
             break
         node, prefix = node[part], f"{prefix}{part}."
     return [f"{prefix}{name!s}" for name in node] + ([] if prefix else ["experiment"])
-
-
-_default_format = warnings.formatwarning
-
-
-def _format_warning(message: Any, category: type[Warning], *place: Any, **more: Any) -> str:
-    if issubclass(category, DetectorWarning):
-        return f"warning: {message}\n"
-    return _default_format(message, category, *place, **more)

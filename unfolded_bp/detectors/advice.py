@@ -1,6 +1,6 @@
 """Warnings for a detector that is run where it is known, or not known, to do well."""
 
-import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -8,7 +8,7 @@ from jaxtyping import Complex
 from torch import Tensor
 
 from unfolded_bp.detectors.inputs import Call
-from unfolded_bp.errors import DetectorWarning
+from unfolded_bp.errors import warn
 from unfolded_bp.layers.observation import Observation
 from unfolded_bp.layers.stage import Stage
 from unfolded_bp.planes import power
@@ -19,16 +19,17 @@ _LEAST_COVERAGE = 0.8
 _SIZE_FACTOR, _LOAD_MARGIN = 1.5, 0.2
 
 
-def warn(message: str) -> None:
-    warnings.warn(message, DetectorWarning, stacklevel=2)
-
-
 @torch.no_grad()
 def warn_about(
-    name: str, stages: list[Stage], trained_for: list[dict[str, Any]], call: Call
+    description: Mapping[str, Any],
+    stages: list[Stage],
+    trained_for: list[dict[str, Any]],
+    call: Call,
 ) -> None:
     """Judge a call by its size and by its first few channels."""
-    antennas, users = call.h.shape[1:]
+    name, (antennas, users) = description["name"], call.h.shape[1:]
+    if description.get("universal"):
+        return
     sizes = sorted({(each["antennas"], each["users"]) for each in trained_for})
     if sizes and not any(_near(antennas, users, *size) for size in sizes):
         listed = ", ".join(f"{n} x {m}" for n, m in sizes)
@@ -45,12 +46,12 @@ def warn_about(
     if (share := rank_share(observation.h)) < _LEAST_RANK_SHARE:
         warn(
             f"{name} does badly on channels as strongly correlated as these: their effective rank "
-            f"is {share:.0%} of an i.i.d. channel's. Use ep, or train with experiment=own_channels"
+            f"is {share:.0%} of an i.i.d. channel's. Use layered_search"
         )
     elif uses_plan and (share := _coverage(observation)) < _LEAST_COVERAGE:
         warn(
             f"{name} does badly here: its beams catch only {share:.0%} of the channel's energy. "
-            "Use layered_plus, or choose disjoint beams (beams.shared=false)"
+            "Use layered_search, or choose disjoint beams (beams.shared=false)"
         )
 
 

@@ -1,27 +1,25 @@
 """Checking a detector's description, and building the stages that it names."""
 
 import copy
-import inspect
-from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+from collections.abc import Mapping
+from typing import Any
 
 from torch import nn
 
-from unfolded_bp.errors import UsageError, one_of, whole
-from unfolded_bp.layers import ep, gamp, mf_gabp, mmse_bp, oampnet2, spectral_bp  # noqa: F401
+from unfolded_bp.errors import UsageError, check_choice, check_integer, construct
+from unfolded_bp.files import as_list
 from unfolded_bp.layers.scalar import Scalar
-from unfolded_bp.layers.stage import Stage
+from unfolded_bp.layers.stage import BUILT_IN, Stage, all_families
 from unfolded_bp.modulation import Constellation
 
 MOST_LAYERS = 1000
-_KEYS = ("name", "stages", "learn", "calibration")
-Built = TypeVar("Built")
+_KEYS = ("name", "stages", "learn", "tie", "calibration", "fallback", "universal")
 
 
 def checked(description: Mapping[str, Any]) -> dict[str, Any]:
     """A copy of the description, once its outline is found sound."""
     for key in description:
-        one_of("key of a detector", key, _KEYS)
+        check_choice("key of a detector", key, _KEYS)
     stages, learn = description.get("stages"), description.get("learn") or []
     if not isinstance(stages, Mapping) or not stages:
         raise UsageError("a detector needs `stages`: a mapping from names to stages")
@@ -30,30 +28,57 @@ def checked(description: Mapping[str, Any]) -> dict[str, Any]:
             raise UsageError(f"the stage {name!r} needs a `family` and a number of `layers`")
         if not str(name).isidentifier() or hasattr(nn.ModuleDict(), name):
             raise UsageError(f"{name!r} cannot name a stage: choose another single word")
-    learn = list(learn) if isinstance(learn, list | tuple) else [learn]
+    check_choice("fallback", description.get("fallback"), ("mmse", None, False))
+    lists = {"learn": as_list(learn)}
+    if "tie" in description:
+        lists["tie"] = as_list(description["tie"])
     name = str(description.get("name") or "custom")
-    return copy.deepcopy({**description, "name": name, "learn": learn})
+    return copy.deepcopy({**description, "name": name, **lists})
 
 
 def build_stages(description: Mapping[str, Any], constellation: Constellation) -> dict[str, Stage]:
     """The stages, with the scalars that `learn` names made trainable."""
     stages: dict[str, Stage] = {}
+    families = all_families()
     for name, entry in description["stages"].items():
-        options = {**entry, "layers": whole("layers", entry["layers"])}
+        options = {**entry, "layers": check_integer("layers", entry["layers"])}
         family = options.pop("family")
-        if family not in list(Stage.families):
+        if family not in list(families):
+            valid = ", ".join(each for each in families if not each.startswith(BUILT_IN))
             raise UsageError(
-                f"unknown family {family!r}; valid: {', '.join(Stage.families)}. For one of your "
+                f"unknown family {family!r}; valid: {valid}. For one of your "
                 "own, import its file first, or give imports=[that_file.py] on the command line"
             )
         if options["layers"] > MOST_LAYERS:
             raise UsageError(f"layers={options['layers']} is past the limit of {MOST_LAYERS}")
-        stages[name] = construct(Stage.families[family], options, constellation, not stages)
-    scalars = learnable(list(stages.values()))
-    for name in description["learn"]:
-        for scalar in scalars[one_of("name to learn", name, scalars)]:
-            scalar.learn()
+        stages[name] = construct(families[family], options, constellation, not stages)
+    learn(stages, description["learn"], description.get("tie") or [])
     return stages
+
+
+def learn(stages: Mapping[str, Any], names: list[str], tied: list[str]) -> None:
+    """Make scalars trainable. A tied name has one value for all layers of a stage."""
+    for name in [*names, *tied]:
+        for stage, own in _named(stages, name):
+            for scalar in learnable([stage])[own]:
+                scalar.learn()
+    for name in tied:
+        for stage, own in _named(stages, name):
+            first: dict[str, Scalar] = {}
+            for layer in stage.layers:
+                for path, scalar in layer.named_modules():
+                    if isinstance(scalar, Scalar) and path.split(".")[0] == own:
+                        if first.setdefault(path, scalar).terms() != scalar.terms():
+                            raise UsageError(f"{name} cannot be tied: give it one starting value")
+                        scalar.offset = first[path].offset
+
+
+def _named(stages: Mapping[str, Stage], name: str) -> list[tuple[Stage, str]]:
+    """The stages that a name such as `damping` or `mf.damping` means, with the scalar's own name."""
+    prefix, _, own = str(name).rpartition(".")
+    chosen = [stages[check_choice("stage", prefix, stages)]] if prefix else list(stages.values())
+    check_choice("name to learn", own, learnable(chosen))
+    return [(stage, own) for stage in chosen if own in learnable([stage])]
 
 
 def learnable(stages: list[Stage]) -> dict[str, list[Scalar]]:
@@ -65,16 +90,3 @@ def learnable(stages: list[Stage]) -> dict[str, list[Scalar]]:
                 if isinstance(module, Scalar):
                     scalars.setdefault(path.split(".")[0], []).append(module)
     return scalars
-
-
-def construct(kind: Callable[..., Built], options: Mapping[str, Any], *leading: Any) -> Built:
-    """Call `kind`, refusing options that it does not have, or lacks, by name."""
-    if not isinstance(options, Mapping):
-        raise UsageError(f"the options of {kind.__name__} must be a mapping, not {options!r}")
-    signature = inspect.signature(kind)
-    try:
-        signature.bind(*leading, **options)
-    except TypeError as error:
-        valid = ", ".join(list(signature.parameters)[len(leading) :])
-        raise UsageError(f"{kind.__name__}: {error}; valid: {valid}") from None
-    return kind(*leading, **options)

@@ -1,35 +1,54 @@
 """A detector: a list of stages, called as `detector(y, h, n0, plan)`."""
 
+import copy
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import torch
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Int
 from torch import Tensor, nn
 
-from unfolded_bp.backend import BACKENDS
+from unfolded_bp.backend import BACKENDS, try_kernels
 from unfolded_bp.beams import BeamPlan
-from unfolded_bp.detectors import advice, fused
+from unfolded_bp.detectors import advice, fused, weights
 from unfolded_bp.detectors.calibration import Calibration
-from unfolded_bp.detectors.description import build_stages, checked, construct
-from unfolded_bp.detectors.inputs import Call, arrange, check_finite
-from unfolded_bp.errors import UsageError, one_of
+from unfolded_bp.detectors.description import build_stages, checked
+from unfolded_bp.detectors.inputs import Call, arrange, check_values
+from unfolded_bp.detectors.ladder import LayerState, Outcome, climb, extrinsic_llr
+from unfolded_bp.errors import UsageError, check_choice, construct
+from unfolded_bp.kernels.vector.modules import all_modules
 from unfolded_bp.layers.observation import Observation
-from unfolded_bp.layers.scalar import Scalar
-from unfolded_bp.layers.stage import Belief, Stage
+from unfolded_bp.layers.scalar import Scalar, evaluated_together
+from unfolded_bp.layers.stage import Belief, SearchStage, Stage
 from unfolded_bp.modulation import Constellation
-from unfolded_bp.planes import from_planes, power
+from unfolded_bp.planes import from_planes
+from unfolded_bp.tensors import is_traced
+
+
+class Detection(NamedTuple):
+    """The LLRs, and how many of the detector's searches left each vector in doubt."""
+
+    llr: Float[Tensor, "*batch M bits"]
+    searches: Int[Tensor, "*batch"] | None
 
 
 class Detector(nn.Module):
-    """Turns received vectors into LLRs. `load_detector` is the usual way to get one.
+    """Turns received vectors y = h x + noise into LLRs. `load_detector` is the usual way to get one.
+
+    It starts in evaluation mode. Call `train()` before a training loop of your own.
 
     Args:
         description: the content of a detector's YAML file.
-        bits_per_symbol: 2, 4 or 6.
+        bits_per_symbol: 2, 4, 6 or 8.
         backend: `auto` takes the fused kernels where it can; `torch` and `fused` insist.
+
+    >>> detector = ubp.Detector({"stages": {"ep": {"family": "Ep", "layers": 4}}})
+    >>> batch = ubp.Link(ubp.Rayleigh(8, 2)).draw(5, snr_db=10)
+    >>> llr = detector(batch.y, batch.h, batch.n0)
+    >>> llr.shape, bool(((llr > 0) == batch.bits).all())
+    (torch.Size([5, 1, 2, 2]), True)
     """
 
     def __init__(
@@ -39,12 +58,16 @@ class Detector(nn.Module):
         self.description = checked(description)
         self.name: str = self.description["name"]
         self.constellation = Constellation(bits_per_symbol)
-        self.backend = one_of("backend", backend, BACKENDS)
+        self.backend = check_choice("backend", backend, BACKENDS)
         self.stages = nn.ModuleDict(build_stages(self.description, self.constellation))
         options = self.description.get("calibration")
         self.calibration = None if options is None else construct(Calibration, options)
+        if self.description.get("fallback") and self.searches:
+            raise UsageError("a detector with a search takes no fallback: it keeps the best fit")
         self.trained_for: list[dict[str, Any]] = []
+        self.training_summary: dict[str, Any] = {}
         self._advised: set[tuple[int, ...]] = set()
+        self.eval()
 
     @property
     def stack(self) -> list[Stage]:
@@ -57,11 +80,24 @@ class Detector(nn.Module):
         return [layer for stage in self.stack for layer in stage.layers]
 
     @property
+    def searches(self) -> dict[str, SearchStage]:
+        """The stages that can settle a vector, by name."""
+        return {name: each for name, each in self.stages.items() if isinstance(each, SearchStage)}
+
+    @property
     def uses_plan(self) -> bool:
         return any(stage.uses_plan for stage in self.stack)
 
+    @property
+    def takes_prior(self) -> bool:
+        return self.stack[-1].takes_prior and not self.description.get("fallback")
+
     def layer_values(self) -> dict[str, dict[int, float]]:
-        """Each scalar's value against the number of its layer, counted from 1."""
+        """Each scalar's value against the number of its layer, counted from 1.
+
+        >>> ubp.load_detector("layered").layer_values()["sigma"][10]
+        2.0
+        """
         values: dict[str, dict[int, float]] = {}
         for index, layer in enumerate(self.layers, start=1):
             for name, module in layer.named_modules():
@@ -75,80 +111,164 @@ class Detector(nn.Module):
         h: Complex[Tensor, "*#batch N M"],
         n0: Float[Tensor, "*#batch"] | float,
         plan: BeamPlan | None = None,
+        *,
+        prior: Float[Tensor, "*#batch M bits"] | None = None,
     ) -> Float[Tensor, "*batch M bits"]:
-        """ln P(1)/P(0) of every bit. Leading dimensions broadcast.
+        """ln P(1)/P(0) of every bit. Leading dimensions broadcast, and NumPy arrays are accepted.
 
         Args:
             y: the received vectors.
             h: the channels. One that serves several vectors is prepared once.
             n0: the complex noise variance at one antenna, for symbols of energy 1.
             plan: the beams; left out, they are chosen from the beam powers of `h`.
+            prior: the bits' LLRs from a decoder, limited here to +-20. The result is then extrinsic.
         """
-        call = self._accept(y, h, n0, plan)
-        if self.backend != "torch":
-            obstacle = fused.obstacle(self.stack, call)
-            if obstacle is None:
-                return call.restore(self.to_llr(fused.detect(self.stack, self.constellation, call)))
-            if self.backend == "fused":
-                raise UsageError(f"backend=fused cannot run {self.name}: {obstacle}")
-        for readout in self._readouts(call):  # not a list, which would keep every layer's messages
-            last = readout
-        return last.llr
+        return self.detect(y, h, n0, plan, prior=prior).llr
+
+    def detect(
+        self, y: Any, h: Any, n0: Any, plan: BeamPlan | None = None, *, prior: Any = None
+    ) -> Detection:
+        """`forward`, and for a detector with searches, how far each vector went.
+
+        >>> batch = ubp.Link(ubp.Rayleigh(8, 2)).draw(3, snr_db=20)
+        >>> ubp.load_detector("layered_search").detect(batch.y, batch.h, batch.n0).searches.sum()
+        tensor(0)
+        """
+        call = self._arrange(y, h, n0, plan, prior)
+        with _in_full_precision(call.h):
+            outcome = None if self.backend == "torch" else self._by_kernels(call)
+            if outcome is None:
+                with self._prepared(call) as states:
+                    for state in states:  # not a list, which would keep every layer's messages
+                        last = state
+                    outcome = last.outcome()
+            searches = None if outcome.searches is None else call.restore(outcome.searches)
+            return Detection(call.restore(self.to_llr(outcome.belief, call.prior)), searches)
 
     def trace(
-        self,
-        y: Complex[Tensor, "*#batch N"],
-        h: Complex[Tensor, "*#batch N M"],
-        n0: Float[Tensor, "*#batch"] | float,
-        plan: BeamPlan | None = None,
+        self, y: Any, h: Any, n0: Any, plan: BeamPlan | None = None, *, prior: Any = None
     ) -> list["Readout"]:
-        """What the detector believes after each layer. Always runs the PyTorch layers."""
-        return list(self._readouts(self._accept(y, h, n0, plan)))
+        """What the detector believes after each layer. Always runs the PyTorch layers.
 
-    def to_llr(self, belief: Belief) -> Float[Tensor, "D T M bits"]:
+        >>> batch = ubp.Link(ubp.OneRing(64, 48)).draw(2, snr_db=0)
+        >>> readouts = ubp.load_detector("layered").trace(batch.y, batch.h, batch.n0)
+        >>> len(readouts), readouts[3].llr.shape
+        (16, torch.Size([2, 1, 48, 2]))
+        """
+        call = self._arrange(y, h, n0, plan, prior)
+        with _in_full_precision(call.h), self._prepared(call) as states:
+            return [Readout(self, call, state) for state in states]
+
+    def save(self, folder: str | Path) -> None:
+        """Write `weights.json` into `folder`, for `load_detector` and `weights=` to open.
+
+        >>> ubp.load_detector("layered").save("runs/saved")
+        >>> ubp.load_detector("runs/saved").name
+        'layered'
+        """
+        path = Path(folder).expanduser()
+        path = path if path.suffix == ".json" else path / weights.FILE_NAME
+        path.parent.mkdir(parents=True, exist_ok=True)
+        weights.save(path, self, self.training_summary)
+
+    def to_llr(self, belief: Belief, prior: Tensor | None = None) -> Float[Tensor, "D T M bits"]:
         """The LLRs of a stage's soft output."""
-        llr = self.constellation.llr(belief.q, belief.p)
+        llr = extrinsic_llr(self.constellation, belief, prior)
         return llr if self.calibration is None else self.calibration(llr)
 
-    def _accept(self, y: Tensor, h: Tensor, n0: Tensor | float, plan: BeamPlan | None) -> Call:
-        call = arrange(y, h, n0, plan if self.uses_plan else None)
+    def for_modulation(self, constellation: Constellation) -> "Detector":
+        """The same detector for another modulation. The two share their parameters and buffers."""
+        if constellation == self.constellation:
+            return self
+        shared: dict[int, Any] = {id(each): each for each in (*self.parameters(), *self.buffers())}
+        return copy.deepcopy(self, {**shared, id(self.constellation): constellation})
+
+    @property
+    def _falls_back(self) -> bool:
+        """Not in training, where the layers' own failures must reach the loss."""
+        return bool(self.description.get("fallback")) and not self.training
+
+    def _arrange(self, y: Any, h: Any, n0: Any, plan: Any, prior: Any) -> Call:
+        if plan is not None and not isinstance(plan, BeamPlan):
+            raise UsageError(
+                f"the fourth argument is a plan from select_beams, not a {type(plan).__name__}: "
+                "give a prior as prior=..."
+            )
+        if prior is not None and not self.takes_prior:
+            raise UsageError(
+                f"{self.name} cannot use a prior; layered_search, kbest, ml and ep can"
+            )
+        bits = self.constellation.bits_per_symbol
+        return arrange(y, h, n0, plan if self.uses_plan else None, prior, bits)
+
+    def _check(self, call: Call, with_channel: bool) -> None:
+        if is_traced(call.y, call.h, call.n0):
+            return
+        check_values(call, with_channel)
         if len(call.h) and call.h.shape[1:] not in self._advised:
             self._advised.add(call.h.shape[1:])
-            advice.warn_about(self.name, self.stack, self.trained_for, call)
-        return call
+            advice.warn_about(
+                self.description | {"name": self.name}, self.stack, self.trained_for, call
+            )
 
-    def _readouts(self, call: Call) -> Iterator["Readout"]:
-        check_finite("h", power(call.h.detach()))
-        observation = Observation.normalised(call.y, call.h, call.n0, call.plan)
-        zero = call.n0.new_zeros(*call.y.shape[:2], 2, call.h.shape[-1])
-        belief = Belief(zero, torch.zeros_like(zero[:, :1, :1]))
-        for stage in self.stack:
-            prepared, entry = stage.prepare(observation), belief
-            for belief in stage(entry, prepared):
-                yield Readout(self, stage, prepared, call, belief)
+    def _by_kernels(self, call: Call) -> Outcome | None:
+        if torch.compiler.is_compiling():
+            return (
+                torch.compiler.disable(self._by_kernels)(call) if self.backend == "fused" else None
+            )
+        if (reason := fused.why_not_fused(self.stack, call)) is not None:
+            if self.backend == "fused":
+                raise UsageError(f"backend=fused cannot run {self.name}: {reason}")
+            return None
+        self._check(call, with_channel=False)  # the kernels check h as they read it
+
+        def run() -> Outcome:
+            return fused.detect(self.stack, self.constellation, call, self._falls_back)
+
+        return run() if self.backend == "fused" else try_kernels(run)
+
+    @contextmanager
+    def _prepared(self, call: Call) -> Iterator[Iterator[LayerState]]:
+        self._check(call, with_channel=True)
+        seen = Observation.normalised(call.y, call.h, call.n0, call.plan, call.prior)
+        states = climb(self.stack, self.constellation, seen, self._falls_back)
+        if torch.compiler.is_compiling():
+            yield states
+            return
+        scalars = [each for each in all_modules(self.stack)[0] if isinstance(each, Scalar)]
+        with evaluated_together(scalars):
+            yield states
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+def _in_full_precision(like: Tensor) -> Any:
+    """Half precision has no complex inverses, and too few digits for the filters."""
+    return torch.autocast(like.device.type, enabled=False)
+
+
 class Readout:
     """The state after one layer. `belief` is as the next layer gets it; the rest is made on use."""
 
-    _detector: Detector
-    _stage: Stage
-    _prepared: Any
-    _call: Call
-    belief: Belief
+    def __init__(self, detector: Detector, call: Call, state: LayerState) -> None:
+        self.belief = state.belief
+        self._detector, self._call, self._state = detector, call, state
+        self._made: Belief | None = None
 
-    @cached_property
+    @property
     def _soft(self) -> Belief:
-        return self._stage.soft_output(self.belief, self._prepared)
+        if self._made is None:
+            with _in_full_precision(self._call.h):
+                self._made = self._state.outcome().belief
+        return self._made
 
     @property
     def llr(self) -> Float[Tensor, "*batch M bits"]:
         """The LLRs that the detector would give if this were its last layer."""
-        return self._call.restore(self._detector.to_llr(self._soft))
+        return self._call.restore(self._detector.to_llr(self._soft, self._call.prior))
 
     @property
     def mean(self) -> Complex[Tensor, "*batch M"]:
         """The soft replica: each symbol's posterior mean."""
-        mean = self._detector.constellation.mean(self._soft.q, self._soft.p)
-        return self._call.restore(from_planes(mean))
+        qam, soft = self._detector.constellation, self._soft
+        if soft.llr is None:
+            return self._call.restore(from_planes(qam.mean(soft.q, soft.p)))
+        return self._call.restore(from_planes(qam.moments_of(qam.log_prior(soft.llr))[0]))

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,7 +10,11 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 
 from unfolded_bp.beams import BeamPlan
-from unfolded_bp.errors import UsageError
+from unfolded_bp.errors import NotFiniteError, UsageError
+from unfolded_bp.planes import power
+from unfolded_bp.tensors import as_tensor
+
+LARGEST_PRIOR = 20.0  # a bit that is certain would leave nothing to tell its extrinsic LLR from
 
 
 @dataclass(frozen=True)
@@ -20,55 +25,69 @@ class Call:
     h: Complex[Tensor, "D N M"]
     n0: Float[Tensor, " D"]
     plan: BeamPlan | None
+    prior: Float[Tensor, "D T M bits"] | None
     batch: tuple[int, ...]  # the caller's leading axes
     order: tuple[int, ...]  # those axes, the channels' first
 
     def restore(self, result: Tensor) -> Tensor:
         """Give a `[D, T, ...]` result the caller's leading axes."""
-        result = result.reshape(*(self.batch[axis] for axis in self.order), *result.shape[2:])
+        result = result.reshape((*(self.batch[axis] for axis in self.order), *result.shape[2:]))
         return result.movedim(tuple(range(len(self.order))), self.order)
 
 
-def arrange(y: Tensor, h: Tensor, n0: Tensor | float, plan: BeamPlan | None) -> Call:
-    """Check and broadcast the arguments. Whether `h` is finite is left to whoever reads it."""
-    check_signals(y, h)
+def arrange(y: Any, h: Any, n0: Any, plan: BeamPlan | None, prior: Any, bits: int) -> Call:
+    """Check the arguments' types and shapes, and broadcast them. No value is read."""
+    y, h = signals(y, h)
     dtype = torch.promote_types(y.dtype, h.dtype)
-    noise = _noise(n0, dtype.to_real(), h.device)
-    shapes = {"h": h.shape[:-2], "n0": noise.shape}
+    real = torch.float32 if dtype == torch.complex64 else torch.float64
+    noise = _noise(as_tensor(n0), real, h.device)
+    per_channel = {"h": h.shape[:-2], "n0": noise.shape}
+    per_vector = {"y": y.shape[:-1]}
     if plan is not None:
-        _check_plan(plan, *h.shape[-2:])
-        plan, shapes["plan"] = plan.to(h.device), plan.beams.shape[:-2]
-    try:
-        channels = _broadcast(*shapes.values())
-        batch = _broadcast(channels, y.shape[:-1])
-    except ValueError:
-        found = ", ".join(f"{name} {list(shape)}" for name, shape in shapes.items())
-        raise UsageError(
-            f"the leading dimensions do not broadcast: y {list(y.shape[:-1])}, {found}"
-        ) from None
+        _check_plan(plan, h.shape[-2])
+        plan, per_channel["plan"] = plan.to(h.device), plan.beams.shape[:-2]
+    if prior is not None:
+        prior = _prior(as_tensor(prior), h.shape[-1], bits).to(h.device, real)
+        per_vector["prior"] = prior.shape[:-2]
+    channels = _broadcast(*per_channel.values())
+    batch = None if channels is None else _broadcast(channels, *per_vector.values())
+    if channels is None or batch is None:
+        found = ", ".join(
+            f"{name} {list(each)}" for name, each in (per_vector | per_channel).items()
+        )
+        raise UsageError(f"the leading dimensions do not broadcast: {found}")
     channels = (1,) * (len(batch) - len(channels)) + channels
-    order = tuple(sorted(range(len(batch)), key=lambda axis: channels[axis] != batch[axis]))
-    drops = math.prod(channels)
-    vectors = math.prod(size for size, own in zip(batch, channels, strict=True) if size != own)
+    own = [axis for axis in range(len(batch)) if channels[axis] == batch[axis]]
+    shared = [axis for axis in range(len(batch)) if axis not in own]
+    order, drops = (*own, *shared), math.prod(channels)
+    vectors = math.prod([batch[axis] for axis in shared])
 
-    def per_channel(tensor: Tensor, inner: int) -> Tensor:
+    def by_channel(tensor: Tensor, inner: int) -> Tensor:
         tail = tensor.shape[tensor.ndim - inner :]
         return tensor.expand((*channels, *tail)).reshape(drops, *tail)
 
+    def by_vector(tensor: Tensor, inner: int) -> Tensor:
+        tail = tensor.shape[tensor.ndim - inner :]
+        moved = tensor.expand(*batch, *tail).permute(*order, *range(-inner, 0))
+        return moved.reshape(drops, vectors, *tail)
+
     if plan is not None:
-        basis = None if plan.basis is None else per_channel(plan.basis, 2)
-        plan = BeamPlan(per_channel(plan.beams, 2), per_channel(plan.users, 2), basis)
-    y = y.to(dtype).expand(*batch, y.shape[-1]).permute(*order, -1)
-    y = y.reshape(drops, vectors, y.shape[-1])
-    return Call(y, per_channel(h.to(dtype), 2), per_channel(noise, 0), plan, batch, order)
+        basis = None if plan.basis is None else by_channel(plan.basis, 2)
+        plan = BeamPlan(by_channel(plan.beams, 2), by_channel(plan.users, 2), basis)
+    y, h = by_vector(y.to(dtype), 1), by_channel(h.to(dtype), 2)
+    prior = None if prior is None else by_vector(prior, 2)
+    return Call(y, h, by_channel(noise, 0), plan, prior, batch, order)
 
 
-def check_signals(y: Tensor, h: Tensor) -> None:
-    """Refuse a `y` and an `h` that do not fit each other, and a `y` that is not finite."""
+def signals(y: Any, h: Any) -> tuple[Tensor, Tensor]:
+    """`y` and `h` as tensors, once they are found to fit each other."""
+    y, h = as_tensor(y), as_tensor(h)
     for name, tensor in (("y", y), ("h", h)):
         if not isinstance(tensor, Tensor) or tensor.dtype not in (torch.cfloat, torch.cdouble):
             found = tensor.dtype if isinstance(tensor, Tensor) else type(tensor).__name__
-            raise UsageError(f"{name} must be a complex64 or complex128 torch tensor, not {found}")
+            raise UsageError(
+                f"{name} must be a complex64 or complex128 tensor or array, not {found}"
+            )
     if y.ndim < 1 or h.ndim < 2 or y.shape[-1] != h.shape[-2] or 0 in h.shape[-2:]:
         raise UsageError(
             "the shapes do not fit: y must be [..., N] and h [..., N, M], with N and M of at "
@@ -76,47 +95,75 @@ def check_signals(y: Tensor, h: Tensor) -> None:
         )
     if y.device != h.device:
         raise UsageError(f"y is on the device {y.device}, but h is on {h.device}")
-    check_finite("y", y)
+    return y, h
 
 
-def check_finite(name: str, tensor: Tensor) -> None:
-    """Refuse NaN and Inf. A sum finds them in one pass, with nothing to allocate."""
-    if not tensor.detach().sum().isfinite():
-        raise not_finite(name)
+@torch.no_grad()
+def check_values(call: Call, with_channel: bool) -> None:
+    """Refuse bad values, waiting for the device only once. A sum finds NaN and Inf in one pass."""
+    antennas, users = call.h.shape[1:]
+    sums = {"y": call.y.sum().abs(), "n0": call.n0.sum()}
+    if with_channel:
+        sums["h"] = power(call.h).sum()
+    if call.prior is not None:
+        sums["prior"] = call.prior.sum()
+    faults = {"n0 is a variance and cannot be negative": (call.n0 < 0).any()}
+    if call.plan is not None:  # the kernels index by the plan without checks
+        rows = antennas if call.plan.basis is None else call.plan.basis.shape[-2]
+        outside = [
+            ((indices < 0) | (indices >= limit)).flatten()
+            for indices, limit in ((call.plan.beams, rows), (call.plan.users, users))
+        ]
+        faults[f"the plan is not for {antennas} antennas and {users} users"] = torch.cat(
+            outside
+        ).any()
+    finite = torch.stack(list(sums.values())).isfinite()
+    found = torch.cat((~finite, torch.stack(list(faults.values())))).tolist()
+    for what, is_fault in zip([*sums, *faults], found, strict=True):
+        if is_fault:
+            raise not_finite(what) if what in sums else UsageError(what)
 
 
-def not_finite(name: str) -> UsageError:
-    return UsageError(f"{name} contains NaN or Inf, or values too large for its precision")
+def not_finite(name: str) -> NotFiniteError:
+    return NotFiniteError(f"{name} contains NaN or Inf, or values too large for its precision")
 
 
-def _broadcast(*shapes: tuple[int, ...]) -> tuple[int, ...]:
+def _broadcast(*shapes: tuple[int, ...]) -> tuple[int, ...] | None:
     # torch.broadcast_shapes imports SymPy on its first call, which takes a second.
-    return np.broadcast_shapes(*shapes)
+    result = [1] * max([len(shape) for shape in shapes])
+    for shape in shapes:
+        for axis in range(-len(shape), 0):
+            if result[axis] == 1:
+                result[axis] = shape[axis]
+            elif shape[axis] != 1 and shape[axis] != result[axis]:
+                return None
+    return tuple(result)
 
 
-def _noise(n0: Tensor | float, dtype: torch.dtype, device: torch.device) -> Tensor:
+def _noise(n0: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
     if isinstance(n0, complex) or (isinstance(n0, Tensor) and n0.is_complex()):
         raise UsageError("n0 is a variance and must be real, not complex")
+    if isinstance(n0, int | float | np.number):
+        return torch.full((), float(n0), dtype=dtype, device=device)  # no copy to a GPU
     try:
-        noise = torch.as_tensor(n0, dtype=dtype, device=device)
-    except (TypeError, ValueError):
+        return (
+            n0.to(device, dtype) if isinstance(n0, Tensor) else torch.tensor(n0).to(device, dtype)
+        )
+    except (TypeError, ValueError, RuntimeError):
         raise UsageError(f"n0 must be a number or a tensor, not {n0!r}") from None
-    check_finite("n0", noise)
-    if (noise < 0).any():
-        raise UsageError(f"n0 is a variance and cannot be negative, but it is {noise.min():g}")
-    return noise
 
 
-def _check_plan(plan: BeamPlan, antennas: int, users: int) -> None:
-    """The kernels index by the plan without checks, so a wrong one must not reach them."""
-    if not isinstance(plan, BeamPlan):
-        raise UsageError(f"plan must come from select_beams, not be a {type(plan).__name__}")
-    rows = antennas if plan.basis is None else plan.basis.shape[-2]
-    for indices, limit in ((plan.beams, rows), (plan.users, users)):
+def _prior(prior: Any, users: int, bits: int) -> Tensor:
+    if not isinstance(prior, Tensor) or prior.is_complex() or prior.shape[-2:] != (users, bits):
+        found = list(prior.shape) if isinstance(prior, Tensor) else type(prior).__name__
+        raise UsageError(f"prior must be real LLRs of [..., {users}, {bits}], not {found}")
+    return prior.clamp(-LARGEST_PRIOR, LARGEST_PRIOR)
+
+
+def _check_plan(plan: BeamPlan, antennas: int) -> None:
+    for indices in (plan.beams, plan.users):
         if indices.dtype != torch.int64 or indices.ndim < 2 or 0 in indices.shape[-2:]:
             raise UsageError("a plan's beams and users must be int64, [..., G, B] and [..., G, S]")
-        if indices.numel() and not 0 <= indices.min() <= indices.max() < limit:
-            raise UsageError(f"the plan is not for {antennas} antennas and {users} users")
     if plan.beams.shape[:-1] != plan.users.shape[:-1]:
         raise UsageError("a plan's beams and users must have the same drops and groups")
     if plan.basis is not None and plan.basis.shape[-1] != antennas:

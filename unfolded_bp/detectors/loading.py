@@ -1,44 +1,54 @@
 """From a name, a folder, a YAML file or a mapping to a detector."""
 
-import re
+import os
 from collections.abc import Mapping
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
-import yaml
-
 from unfolded_bp.detectors import weights
 from unfolded_bp.detectors.detector import Detector
-from unfolded_bp.errors import UsageError, one_of
-from unfolded_bp.files import CONF, PRESETS, merged
+from unfolded_bp.errors import UsageError, check_choice, check_integer, warn
+from unfolded_bp.files import SHIPPED, merged
 from unfolded_bp.modulation import NAMES, Constellation
+from unfolded_bp.presets import preset_file, preset_names, read_yaml
+from unfolded_bp.tensors import seeded
 
-Source = str | Path | Mapping[str, Any]
+Source = str | os.PathLike[str] | Mapping[str, Any]
 
 
 def load_detector(
-    source: Source, bits_per_symbol: int | None = None, *, backend: str = "auto"
+    source: Source,
+    bits_per_symbol: int | None = None,
+    *,
+    backend: str = "auto",
+    seed: int | None = None,
 ) -> Detector:
-    """Build a detector.
+    """Build a detector, in evaluation mode.
 
     Args:
         source: a preset's name, a training run's folder, a YAML file, or a description as a
             mapping. A description with the key `preset` lists changes to that preset.
-        bits_per_symbol: 2, 4 or 6. Default: what a run was trained for, otherwise 2.
+        bits_per_symbol: 2, 4, 6 or 8. Default: what a run was trained for, otherwise 2.
         backend: `auto`, `torch` or `fused`.
+        seed: for the starting weights of any networks in the layers. Left out, they come from
+            PyTorch's global generator, like those of any module.
+
+    >>> ubp.load_detector("layered_search", bits_per_symbol=4).name
+    'layered_search'
+    >>> len(ubp.load_detector({"preset": "ep", "stages": {"ep": {"layers": 4}}}).layers)
+    4
     """
     if stored := weights_file(source):
-        return weights.load(stored, bits_per_symbol, backend)
+        return _from_weights(stored, bits_per_symbol, backend)
     description = describe(source)
     if description.get("genie"):
         raise UsageError("bound needs the symbols that were sent, so it exists in simulation only")
     pretrained = description.pop("pretrained", False)
-    detector = Detector(description, 2 if bits_per_symbol is None else bits_per_symbol, backend)
+    seed = 0 if pretrained else seed
+    with nullcontext() if seed is None else seeded(check_integer("seed", seed, 0)):
+        detector = Detector(description, 2 if bits_per_symbol is None else bits_per_symbol, backend)
     return _with_shipped_weights(detector, str(pretrained)) if pretrained else detector
-
-
-def preset_names() -> list[str]:
-    return sorted(path.stem for path in (CONF / "detector").glob("*.yaml"))
 
 
 def weights_file(source: Source) -> Path | None:
@@ -57,53 +67,60 @@ def describe(source: Source) -> dict[str, Any]:
         changes = dict(source)
         if "preset" not in changes:
             return changes
-        return merged(describe(one_of("preset", changes.pop("preset"), preset_names())), changes)
-    if source in preset_names():
-        return _read_yaml(CONF / "detector" / f"{source}.yaml")
+        name = changes.pop("preset")
+        preset = preset_file(name) or check_choice("preset", name, preset_names())
+        return merged(read_yaml(preset), changes)
+    if isinstance(source, str) and (preset := preset_file(source)):
+        return read_yaml(preset)
     path = Path(str(source)).expanduser()
     if path.suffix.lower() not in (".yaml", ".yml"):
         raise UsageError(
             f"unknown detector {str(source)!r}: it is no folder, and the presets are "
             f"{', '.join(preset_names())}"
         )
-    return describe({"name": path.stem, **_read_yaml(path)})
+    return describe({"name": path.stem, **read_yaml(path)})
 
 
-class _Loader(yaml.SafeLoader):
-    """Reads 1e-3 as a number, as Hydra does. YAML 1.1 would make it a string."""
-
-
-_Loader.add_implicit_resolver(
-    "tag:yaml.org,2002:float", re.compile(r"[-+]?\d+\.?\d*[eE][-+]?\d+$"), list("-+0123456789")
-)
-
-
-def _read_yaml(path: Path) -> dict[str, Any]:
+def _from_weights(path: Path, bits_per_symbol: int | None, backend: str) -> Detector:
+    record = weights.read(path)
     try:
-        content = yaml.load(path.read_bytes(), _Loader)
-    except FileNotFoundError:
-        raise UsageError(f"{path} does not exist") from None
-    except yaml.reader.ReaderError:
-        raise UsageError(f"{path} is not text in UTF-8: save it in that encoding") from None
-    except yaml.YAMLError as error:
-        raise UsageError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from None
-    if not isinstance(content, dict):
-        raise UsageError(f"{path} is empty or is not a mapping of keys to values")
-    return content
+        trained = Constellation(record["bits_per_symbol"])
+        bits = trained.bits_per_symbol if bits_per_symbol is None else bits_per_symbol
+        with seeded(0):  # these draws are overwritten, and must not move the caller's generator
+            detector = Detector(record["detector"], bits, backend)
+        try:
+            weights.assign(detector, record["values"])
+        except UsageError:
+            if bits == trained.bits_per_symbol:
+                raise
+            raise UsageError(f"the weights of {detector.name} fit {trained.name} only") from None
+    except UsageError as error:
+        raise UsageError(f"{path}: {error}") from None
+    detector.trained_for, detector.training_summary = (
+        record["trained_for"],
+        record.get("training", {}),
+    )
+    if detector.constellation != trained and not detector.description.get("universal"):
+        warn(f"{detector.name} was trained for {trained.name}, not {detector.constellation.name}")
+    if detector.training_summary.get("finished") is False:
+        warn(f"the training in {path.parent} did not finish: run its command again to continue it")
+    return detector
 
 
 def _with_shipped_weights(wanted: Detector, preset: str) -> Detector:
     """The shipped weights for the nearest modulation."""
     bits = wanted.constellation.bits_per_symbol
-    files = {each: PRESETS / f"{preset}.{Constellation(each).name}.json" for each in NAMES}
+    files = {each: SHIPPED / f"{preset}.{Constellation(each).name}.json" for each in NAMES}
     shipped = [each for each, path in files.items() if path.exists()]
     if not shipped:
         raise UsageError(f"no weights are shipped under the name {preset!r}")
     nearest = min(shipped, key=lambda each: abs(each - bits))
-    detector = weights.load(files[nearest], bits, wanted.backend)
-    if {**detector.description, "name": wanted.name} != wanted.description:
+    detector = _from_weights(files[nearest], bits, wanted.backend)
+    # These keys do not touch the layers, so the weights fit whatever they are.
+    free = {key: wanted.description.get(key) for key in ("name", "fallback")}
+    if detector.description | free != wanted.description | free:
         raise UsageError(
             f"the shipped weights fit {preset} only as it is: set pretrained=false to change it"
         )
-    detector.name = wanted.name
+    detector.name, detector.description = wanted.name, wanted.description
     return detector

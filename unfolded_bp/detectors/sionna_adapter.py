@@ -1,55 +1,113 @@
 """Any detector, behind the call that Sionna's MIMO detectors have."""
 
+import itertools
+from typing import Any
+
 import torch
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Shaped
 from torch import Tensor, nn
 
 from unfolded_bp.detectors.detector import Detector
-from unfolded_bp.detectors.inputs import check_finite, check_signals
-from unfolded_bp.errors import UsageError
+from unfolded_bp.detectors.inputs import not_finite, signals
+from unfolded_bp.errors import UsageError, check_choice
+from unfolded_bp.kernels.vector.modules import output_of_wrapper
+from unfolded_bp.tensors import as_tensor, constant, is_traced
 
 
 class SionnaDetector(nn.Module):
-    """Stands in for a Sionna detector with `output="bit"`, also in `sionna.phy.ofdm.OFDMDetector`.
+    """Stands in for a Sionna detector, also in `OFDMDetector` and `OFDMDetectorWithPrior`.
 
-    It does not import Sionna.
+    It is called as `(y, h, s, prior=None)`, with y `[..., N]`, h `[..., N, M]` and the noise
+    covariance s `[..., N, N]`. It does not import Sionna.
 
     Args:
         detector: the detector to call.
-        hard_out: return bits in place of LLRs.
+        hard_out: return bits, or the symbols' indices.
+        output: `bit` for LLRs `[..., M, bits]`. `symbol` for logits `[..., M, 2^bits]`, which take
+            a symbol's bits as independent; a prior then has that shape too. Default: what the
+            Sionna block around this one was built for, or else `bit`.
+
+    >>> batch = ubp.Link(ubp.Rayleigh(8, 2)).draw(5, snr_db=0)
+    >>> adapter = ubp.SionnaDetector(ubp.load_detector("ep"), output="symbol")
+    >>> adapter(batch.y, batch.h, torch.eye(8, dtype=torch.complex64)).shape
+    torch.Size([5, 1, 2, 4])
     """
 
-    def __init__(self, detector: Detector, hard_out: bool = False) -> None:
+    def __init__(
+        self, detector: Detector, hard_out: bool = False, output: str | None = None
+    ) -> None:
         super().__init__()
         self.detector, self.hard_out = detector, hard_out
+        self.output = check_choice("output", output, ("bit", "symbol", None))
 
-    def forward(
-        self,
-        y: Complex[Tensor, "*#batch N"],
-        h: Complex[Tensor, "*#batch N M"],
-        s: Complex[Tensor, "*#batch N N"],
-    ) -> Float[Tensor, "*batch M bits"]:
-        """Whiten the noise, whose covariance is `s`, and detect."""
-        check_signals(y, h)
-        if not isinstance(s, Tensor) or s.shape[-2:] != (h.shape[-2],) * 2:
-            raise UsageError(f"s must be a tensor of [..., {h.shape[-2]}, {h.shape[-2]}]")
-        check_finite("s", s)
-        variances = s.diagonal(dim1=-2, dim2=-1).real
-        n0 = variances.mean(-1)
-        is_diagonal = torch.count_nonzero(s) == torch.count_nonzero(variances)
-        if is_diagonal and (variances == variances[..., :1]).all():
-            llr = self.detector(y, h, n0)
-        else:
-            whitener = _inverse_root(s.to(h.dtype))
-            llr = self.detector((whitener @ y.unsqueeze(-1)).squeeze(-1), whitener @ h, 1.0)
+    def forward(self, y: Any, h: Any, s: Any, prior: Any = None) -> Shaped[Tensor, "..."]:
+        """Whiten the noise and detect. With a prior, soft outputs are extrinsic."""
+        wanted = None if torch.compiler.is_compiling() else output_of_wrapper(self)
+        if None not in (wanted, self.output) and wanted != self.output:
+            raise UsageError(f"the adapter has output={self.output!r}, but its caller {wanted!r}")
+        by_symbol, prior = "symbol" in (wanted, self.output), as_tensor(prior)
+        if by_symbol and prior is not None:
+            prior = self._bit_llrs(prior)
+        y, h, n0 = _whitened(*signals(y, h), as_tensor(s))
+        llr = self.detector(y, h, n0, prior=prior)
+        if self.hard_out and prior is not None:
+            llr = llr + prior
+        if by_symbol:
+            towards = llr.unsqueeze(-2) * (2 * self._labels(llr) - 1)
+            logits = nn.functional.logsigmoid(towards).sum(-1)
+            return logits.argmax(-1).int() if self.hard_out else logits
         return (llr > 0).to(llr.dtype) if self.hard_out else llr
+
+    def _labels(self, like: Tensor) -> Float[Tensor, "points bits"]:
+        bits = self.detector.constellation.bits_per_symbol
+        return constant(tuple(itertools.product((0, 1), repeat=bits)), like)
+
+    def _bit_llrs(self, logits: Float[Tensor, "*batch points"]) -> Float[Tensor, "*batch bits"]:
+        labels = self._labels(logits)
+        if logits.shape[-1] != len(labels):
+            raise UsageError(f"a prior on symbols must be [..., M, {len(labels)}]")
+        one, zero = (
+            (logits.unsqueeze(-1) + each.log()).logsumexp(-2) for each in (labels, 1 - labels)
+        )
+        return one - zero
+
+
+def _whitened(y: Tensor, h: Tensor, s: Any) -> tuple[Tensor, Tensor, Tensor | float]:
+    """y, h and n0 of the same model with white noise."""
+    if not isinstance(s, Tensor) or s.shape[-2:] != (h.shape[-2],) * 2:
+        raise UsageError(f"s must be a tensor of [..., {h.shape[-2]}, {h.shape[-2]}]")
+    variances = s.diagonal(dim1=-2, dim2=-1).real
+    if not is_traced(s):
+        tests = (
+            s.detach().sum().isfinite(),
+            torch.count_nonzero(s) == torch.count_nonzero(variances),
+            (variances == variances[..., :1]).all(),
+            (variances > 0).all(),
+        )
+        is_finite, is_diagonal, is_even, is_positive = torch.stack(tests).tolist()
+        if not is_finite:
+            raise not_finite("s")
+        if is_diagonal and is_even:
+            return y, h, variances.mean(-1)
+        if is_diagonal and is_positive:
+            scales = variances.rsqrt().to(h.real.dtype)
+            return y * scales, h * scales.unsqueeze(-1), 1.0
+    with torch.autocast(h.device.type, enabled=False):
+        whitener = _inverse_root(s.to(h.dtype))
+        return (whitener @ y.unsqueeze(-1)).squeeze(-1), whitener @ h, 1.0
 
 
 def _inverse_root(s: Complex[Tensor, "*batch N N"]) -> Complex[Tensor, "*batch N N"]:
     """The Hermitian s^(-1/2): of all whiteners, the one that disturbs the beams least."""
-    values, vectors = torch.linalg.eigh(s)
+    values, vectors = torch.linalg.eigh(s.detach())
     largest = values[..., -1:]
-    if (values < -1e-4 * largest).any() or (largest <= 0).any():
+    if not is_traced(s) and ((values < -1e-4 * largest) | (largest <= 0)).any():
         raise UsageError("s is a covariance, but it is zero or has a negative eigenvalue")
-    scales = values.clamp_min(torch.finfo(values.dtype).eps * largest).rsqrt()
-    return (vectors * scales.unsqueeze(-2)) @ vectors.mH
+    roots = values.clamp_min(torch.finfo(values.dtype).eps * largest).sqrt()
+    inner = (1 / roots).diag_embed().to(s.dtype)
+    if s.requires_grad or is_traced(s):
+        # This term is zero and carries the derivative (Daleckii, Krein). That of the eigenvectors
+        # is infinite where eigenvalues repeat, as white noise makes them.
+        a, b = roots.unsqueeze(-1), roots.unsqueeze(-2)
+        inner = inner - (vectors.mH @ (s - s.detach()) @ vectors) / (a + b) / a / b
+    return vectors @ inner @ vectors.mH

@@ -5,35 +5,32 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch import nn
 
-from unfolded_bp.detectors import advice
-from unfolded_bp.detectors.detector import Detector
-from unfolded_bp.errors import UsageError, number
+from unfolded_bp.errors import UsageError, check_number
 from unfolded_bp.files import read_record, write_record
 from unfolded_bp.layers.scalar import Scalar
-from unfolded_bp.modulation import Constellation
 
 FILE_NAME = "weights.json"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # adds `training.finished`, and keys of descriptions
 
 
-def values_of(detector: Detector) -> dict[str, Any]:
+def values_of(detector: nn.Module) -> dict[str, Any]:
     """Every scalar's value, fixed or learned, and any other state as nested lists."""
     scalars = _scalars(detector)
     values: dict[str, Any] = {name: float(scalar) for name, scalar in scalars.items()}
-    for name, tensor in _other_state(detector, scalars).items():
+    for name, tensor in _other_state(detector).items():
         values[name] = tensor.tolist()
     return values
 
 
-def assign(detector: Detector, values: Mapping[str, Any]) -> None:
+def assign(detector: nn.Module, values: Mapping[str, Any]) -> None:
     """Undo `values_of`."""
-    scalars = _scalars(detector)
-    others = _other_state(detector, scalars)
+    scalars, others = _scalars(detector), _other_state(detector)
     if strays := sorted({*scalars, *others} ^ set(values)):
         raise UsageError(f"the values do not fit the detector's layers, starting at {strays[0]}")
     for name, scalar in scalars.items():
-        scalar.set(number(name, values[name]))
+        scalar.set(check_number(name, values[name]))
     for name, tensor in others.items():
         stored = tensor.new_tensor(values[name])
         if stored.shape != tensor.shape or not stored.isfinite().all():
@@ -41,7 +38,7 @@ def assign(detector: Detector, values: Mapping[str, Any]) -> None:
         tensor.copy_(stored)
 
 
-def save(path: Path, detector: Detector, training: Mapping[str, Any]) -> None:
+def save(path: Path, detector: Any, training: Mapping[str, Any]) -> None:
     """Write the detector, with a summary of the training that made it."""
     record = {
         "detector": detector.description,
@@ -53,30 +50,17 @@ def save(path: Path, detector: Detector, training: Mapping[str, Any]) -> None:
     write_record(path, FORMAT_VERSION, record)
 
 
-def load(path: Path, bits_per_symbol: int | None, backend: str) -> Detector:
-    """Rebuild a detector. Left out, `bits_per_symbol` is the one that it was trained for."""
-    keys = ("detector", "bits_per_symbol", "trained_for", "values")
-    record = read_record(path, FORMAT_VERSION, *keys)
-    try:
-        trained = Constellation(record["bits_per_symbol"])
-        bits = trained.bits_per_symbol if bits_per_symbol is None else bits_per_symbol
-        detector = Detector(record["detector"], bits, backend)
-        assign(detector, record["values"])
-    except UsageError as error:
-        raise UsageError(f"{path}: {error}") from None
-    detector.trained_for = record["trained_for"]
-    if detector.constellation != trained:
-        advice.warn(
-            f"{detector.name} was trained for {trained.name}, not {detector.constellation.name}"
-        )
-    return detector
+def read(path: Path) -> dict[str, Any]:
+    return read_record(path, FORMAT_VERSION, "detector", "bits_per_symbol", "trained_for", "values")
 
 
-def _scalars(detector: Detector) -> dict[str, Scalar]:
+def _scalars(detector: nn.Module) -> dict[str, Scalar]:
     return {name: each for name, each in detector.named_modules() if isinstance(each, Scalar)}
 
 
-def _other_state(detector: Detector, scalars: Mapping[str, Scalar]) -> dict[str, torch.Tensor]:
+def _other_state(detector: nn.Module) -> dict[str, torch.Tensor]:
+    modules = detector.named_modules(remove_duplicate=False)
+    scalars = {name for name, each in modules if isinstance(each, Scalar)}
     state = {
         name: tensor
         for name, tensor in detector.state_dict().items()

@@ -3,16 +3,19 @@
 import math
 from typing import NamedTuple
 
-from unfolded_bp.kernels.runtime import inlined
-from unfolded_bp.kernels.simd import (
+from unfolded_bp.kernels.vector.memory import Array, load
+from unfolded_bp.kernels.vector.runtime import inlined
+from unfolded_bp.kernels.vector.simd import (
     Vector,
     imag,
     join,
     larger,
     low_bits_to_exponent,
     magnitude,
+    power,
     real,
     smaller,
+    split_exponent,
     with_sign,
 )
 
@@ -41,13 +44,29 @@ class Levels(NamedTuple):
 
 @inlined
 def exp2(x: Vector) -> Vector:
-    """2^x to a relative 4e-6, for x of at most 0. Numba has no vector exponential."""
-    x = larger(x, _LEAST_EXPONENT)
+    """2^x, for x of at most 0."""
+    return exp2_in_range(larger(x, _LEAST_EXPONENT))
+
+
+@inlined
+def exp2_in_range(x: Vector) -> Vector:
+    """2^x to a relative 4e-6, for x from -126 to 126. Numba has no vector exponential."""
     rounded = x + _ROUNDER
     f = x - (rounded - _ROUNDER)
     square = f * f
     fraction = (1 + _C1 * f) + square * ((_C2 + _C3 * f) + square * (_C4 + _C5 * f))
     return fraction * low_bits_to_exponent(rounded)
+
+
+@inlined
+def log(x: Vector) -> Vector:
+    """The natural logarithm of positive numbers, by the series of artanh."""
+    parts = split_exponent(x)
+    s = (real(parts) - 1) / (real(parts) + 1)
+    square = s * s
+    return imag(parts) * (1 / LOG2_E) + s * (
+        2 + square * (2 / 3 + square * (2 / 5 + square * (2 / 7)))
+    )
 
 
 @inlined
@@ -113,6 +132,33 @@ def moments(q: Vector, p: Vector, levels: Levels) -> tuple[Vector, Vector]:
     inverse = 1 / total
     mean = first * inverse
     return with_sign(mean, q), larger(second * inverse - mean * mean, 0)
+
+
+@inlined
+def moments_with_prior(
+    q: Vector, p: Vector, points: Array, log_prior: Array, plane: int, j: int
+) -> tuple[Vector, Vector]:
+    """`moments` under the prior `[levels, 2, M]` of 16 users from j on. It may have no rows."""
+    top = real(-1e30)
+    for level in range(len(points)):
+        top = larger(top, level_logit(q, p, points, log_prior, level, plane, j))
+    total = first = real(0)
+    for level in range(len(points)):
+        weight = exp2((level_logit(q, p, points, log_prior, level, plane, j) - top) * LOG2_E)
+        total, first = total + weight, first + weight * points[level]
+    mean, second = first / total, real(0)
+    for level in range(len(points)):
+        weight = exp2((level_logit(q, p, points, log_prior, level, plane, j) - top) * LOG2_E)
+        second += weight * power(mean - points[level])
+    return mean, second / total
+
+
+@inlined
+def level_logit(
+    q: Vector, p: Vector, points: Array, prior: Array, level: int, plane: int, j: int
+) -> Vector:
+    logit = (q + q - p * points[level]) * points[level]
+    return logit + load(prior, level, plane, j) if len(prior) else logit
 
 
 @inlined

@@ -5,11 +5,11 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from unfolded_bp.kernels.memory import HEAP, Array, load, store, zeros, zip_half
-from unfolded_bp.kernels.runtime import helper, kernel
-from unfolded_bp.kernels.simd import LANES, join
-from unfolded_bp.kernels.threads import in_threads
-from unfolded_bp.kernels.transform import Schedule, schedule, transform
+from unfolded_bp.kernels.linalg.transform import Schedule, schedule, transform
+from unfolded_bp.kernels.vector.memory import HEAP, Array, load, store, zeros, zip_half
+from unfolded_bp.kernels.vector.runtime import helper, kernel
+from unfolded_bp.kernels.vector.simd import LANES, join
+from unfolded_bp.kernels.vector.threads import in_threads
 
 
 def channels_and_powers(

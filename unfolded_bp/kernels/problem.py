@@ -3,9 +3,9 @@
 A stage kernel is `run(problem, table) -> 1`. The table has a row of scalars for each layer.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from numba import types
+import numpy as np
 
 from unfolded_bp.kernels.activation import (
     QPSK_SLOPE,
@@ -16,13 +16,25 @@ from unfolded_bp.kernels.activation import (
     shaped,
     within_reach,
 )
-from unfolded_bp.kernels.memory import Array, load, prefetch, store
-from unfolded_bp.kernels.runtime import helper, inlined
-from unfolded_bp.kernels.simd import LANES
+from unfolded_bp.kernels.vector.calls import signature_like
+from unfolded_bp.kernels.vector.memory import Array, load, prefetch, store
+from unfolded_bp.kernels.vector.runtime import helper, inlined
+from unfolded_bp.kernels.vector.simd import LANES
 
 TINY = 1e-15
 EPSILON = 2.0**-23
 _LINES = 7  # in a step of `fetch_ahead`: 56 steps bring a channel of 64 x 48
+
+
+class Ladder(NamedTuple):
+    """What outlasts a stage. Settled vectors leave the problem, so these go by `index`."""
+
+    index: Array  # [T] each vector's place in the call. A stage settles it by writing ~place
+    points: Array  # [levels] in the order of their labels
+    prior: Array  # [T, rows, 2, M] each level's log-prior, then each bit's LLR; or no rows
+    kept: Array  # [T, levels + 2, 2, M] for a stage to leave something to a later one
+    llr: Array  # [T, bits / 2, 2, M] the output of a search
+    searched: bool  # a search came before
 
 
 class Problem(NamedTuple):
@@ -42,29 +54,24 @@ class Problem(NamedTuple):
     levels: Levels
     first: bool  # no stage came before
     last: bool  # leave the soft output in q and p
+    ladder: Ladder
 
 
-_PLANES, _INDICES = types.float32[:, :, ::1], types.int64[:, ::1]
-_LEVELS = types.NamedTuple((types.int64, types.float64), Levels)
-PROBLEM = types.NamedTuple(
-    (
-        *[_PLANES] * 4,
-        *[types.float32[::1]] * 2,
-        *[_INDICES] * 2,
-        types.float64,
-        *[types.int64] * 2,
-        _LEVELS,
-        *[types.boolean] * 2,
-    ),
-    Problem,
-)
-STAGE_SIGNATURE = types.int64(PROBLEM, types.float32[:, ::1])
+def _stage_signature() -> Any:
+    flat, table, planes, blocks = (np.empty((2,) * axes, np.float32) for axes in range(1, 5))
+    indices = np.empty((2, 2), np.int64)
+    ladder = Ladder(indices[0], flat, blocks, blocks, blocks, True)
+    arrays = planes, planes, planes, planes, flat, flat, indices, indices
+    return signature_like(Problem(*arrays, 1.0, 1, 1, Levels(1, 1.0), True, True, ladder), table)
+
+
+STAGE_SIGNATURE = _stage_signature()
 
 
 @inlined
-def fetch_ahead(upcoming: Array, step: int) -> None:
+def fetch_ahead(upcoming: Array, step: int, lines: int = _LINES) -> None:
     """Prefetch a few cache lines of the next channel. Many at once would stall the core."""
-    for line in range(step * _LINES, min((step + 1) * _LINES, len(upcoming) >> 4)):
+    for line in range(step * lines, min((step + 1) * lines, len(upcoming) >> 4)):
         prefetch(upcoming, line * LANES)
 
 

@@ -7,12 +7,10 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from unfolded_bp.kernels import linalg
-from unfolded_bp.kernels.memory import HEAP, Array, load, spread, store, zeros
-from unfolded_bp.kernels.problem import Problem
-from unfolded_bp.kernels.runtime import allocating, helper, kernel
-from unfolded_bp.kernels.simd import LANES, choose, real
-from unfolded_bp.kernels.threads import in_threads
+from unfolded_bp.kernels.vector.memory import HEAP, Array, load, spread, store, zeros
+from unfolded_bp.kernels.vector.runtime import allocating, helper, kernel
+from unfolded_bp.kernels.vector.simd import LANES, choose, real
+from unfolded_bp.kernels.vector.threads import in_threads
 
 
 def select_plans(
@@ -24,29 +22,22 @@ def select_plans(
     flat = torch.nn.functional.pad(flat, (0, -users % LANES)) if users % LANES else flat
     source = flat.contiguous().numpy()
     chosen = np.empty((len(source), groups, beams), np.int64)
-    heard = np.empty((len(source), groups, selected), np.int64)
-    in_threads(lambda d: _select_all(source[d], users, shared, chosen[d], heard[d]), len(source))
+    members = np.empty((len(source), groups, selected), np.int64)
+    in_threads(lambda d: _select_all(source[d], users, shared, chosen[d], members[d]), len(source))
     return (
         torch.from_numpy(chosen).view(*batch, groups, beams),
-        torch.from_numpy(heard).view(*batch, groups, selected),
+        torch.from_numpy(members).view(*batch, groups, selected),
     )
 
 
 @kernel
 def _select_all(powers: Array, users: int, shared: bool, beams: Array, selected: Array) -> None:
     for d in range(len(powers)):
-        _select(powers[d], users, shared, beams[d], selected[d])
-
-
-def plan_from_channel(problem: Problem, table: Array) -> int:
-    """A stage that fills in the plan from the beam powers of the channel itself."""
-    powers = linalg.powers(problem.xi)[: problem.antennas]
-    _select(powers, problem.users, np.bool_(True), problem.beams, problem.selected)
-    return 1
+        select_plan(powers[d], users, shared, beams[d], selected[d])
 
 
 @allocating
-def _select(powers: Array, users: int, shared: bool, beams: Array, selected: Array) -> None:
+def select_plan(powers: Array, users: int, shared: bool, beams: Array, selected: Array) -> None:
     antennas, groups = len(powers), len(beams)
     room = zeros(HEAP, 3, max(antennas, users))
     order = np.empty(users, np.int64)

@@ -3,23 +3,22 @@
 Stages are called by address. Only those in use are compiled, and each of them only once.
 """
 
+import importlib
 import math
-from collections.abc import Callable, Sequence
-from functools import cache
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from jaxtyping import Complex, Float, Int
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 from torch import Tensor
 
-from unfolded_bp.kernels import spectral_bp
 from unfolded_bp.kernels.activation import Levels
-from unfolded_bp.kernels.linalg import padded
-from unfolded_bp.kernels.memory import (
+from unfolded_bp.kernels.linalg.products import padded
+from unfolded_bp.kernels.linalg.transform import Schedule, schedule, transform
+from unfolded_bp.kernels.problem import STAGE_SIGNATURE, Ladder, Problem
+from unfolded_bp.kernels.vector.calls import address_of, caller
+from unfolded_bp.kernels.vector.memory import (
     HEAP,
     Array,
     borrowed,
@@ -30,98 +29,110 @@ from unfolded_bp.kernels.memory import (
     unzip,
     zeros,
 )
-from unfolded_bp.kernels.problem import STAGE_SIGNATURE, Problem
-from unfolded_bp.kernels.runtime import c_function, helper, kernel
-from unfolded_bp.kernels.selection import plan_from_channel
-from unfolded_bp.kernels.simd import LANES, PAIR, imag, join, lane, power, real
-from unfolded_bp.kernels.threads import in_threads
-from unfolded_bp.kernels.transform import Schedule, schedule, transform
+from unfolded_bp.kernels.vector.runtime import helper, kernel
+from unfolded_bp.kernels.vector.simd import LANES, PAIR, imag, join, lane, power, real
+from unfolded_bp.kernels.vector.threads import in_threads
 
-StageKernel = Callable[[Problem, Array], int]
 _DONE, _NOT_FINITE, _FAILED = range(3)
+_ADDRESS, _LAYERS, _FIRST, _LAST, _SEARCHES = range(5)  # the columns of `Program.stages`
 _ARENA_FLOATS = 2**15
 _LEAST_ENERGY = float(np.finfo(np.float32).tiny)
+_call_stage = caller(STAGE_SIGNATURE)
+
+
+class Step(NamedTuple):
+    """One kernel of a detector: `function` of the module `stages/<module>.py`, and its table."""
+
+    module: str
+    rows: Sequence[Mapping[str, float]] = ()
+    function: str = "run"
+    first: bool = False
+    last: bool = False
+    searches: bool = False
 
 
 class Program(NamedTuple):
     """A detector, as the kernel reads it."""
 
-    addresses: Array  # [stages]
-    layers: Array  # [stages]; a stage without layers chooses the plan
+    stages: Array
     tables: Array  # [stages, layers, columns]
-    steps: Schedule
+    dft: Schedule
     levels: Levels
+    points: Array
     noise_floor: float
 
 
+class Outputs(NamedTuple):
+    """By channel and vector. Users are padded to whole vectors until they leave this file."""
+
+    q: Array  # [D, T, 2, M] the last stage's soft output, for vectors that no search settled
+    p: Array
+    llr: Array  # [D, T, bits / 2, 2, M] of the last search that saw the vector
+    searches: Array  # [D, T] how many searches left the vector unsettled
+
+
 def run_stack(
-    stages: Sequence[tuple[StageKernel, list[list[float]]]],
+    steps: Sequence[Step],
     r: Complex[Tensor, "D T N"],
     h: Complex[Tensor, "D N M"],
     n0: Float[Tensor, " D"],
     plan: tuple[Int[Tensor, "D G B"], Int[Tensor, "D G S"]],
+    prior: Float[Tensor, "D T rows 2 M"] | None,
     *,
-    choose_plan: bool,
     on_beams: bool,
-    levels: Levels,
+    points: Float[Tensor, " levels"],
+    half_spacing: float,
     noise_floor: float,
-) -> tuple[Float[Tensor, "D T 2 M"], Float[Tensor, "D T 2 M"]] | None:
-    """The last stage's soft output (q, p), or None if `h` is not finite.
+) -> Outputs | None:
+    """The outputs as tensors, or None if `h` is not finite.
 
     Args:
-        stages: each stage's kernel and table.
         r: the received vectors, already on DFT beams if `on_beams`.
-        plan: the plan's beams and users; with `choose_plan`, room for them.
+        plan: the plan's beams and users, or room for them if a step chooses the plan.
+        prior: as in `Ladder`.
     """
     (drops, vectors, antennas), users = r.shape, h.shape[-1]
-    stages = [(plan_from_channel, []), *stages] if choose_plan else stages
-    layers = np.array([len(table) for _, table in stages])
-    columns = max(len(row) for _, table in stages for row in table)
-    tables = np.zeros((len(stages), layers.max(), columns), np.float32)
-    for index, (_, table) in enumerate(stages):
-        if table:
-            tables[index, : len(table), : len(table[0])] = table
-    addresses = np.array([compiled(function).address for function, _ in stages], np.int64)
-    steps = schedule(antennas if on_beams else 1)
-    program = Program(addresses, layers, tables, steps, levels, noise_floor)
+    modules = [importlib.import_module(f"{__package__}.stages.{step.module}") for step in steps]
+    stages = np.empty((len(steps), 5), np.int64)
+    size = max(len(step.rows) for step in steps), max(len(module.COLUMNS) for module in modules)
+    tables = np.zeros((len(steps), *size), np.float32)
+    for index, (step, module) in enumerate(zip(steps, modules, strict=True)):
+        address = address_of(getattr(module, step.function), STAGE_SIGNATURE)
+        stages[index] = address, len(step.rows), step.first, step.last, step.searches
+        for layer, row in enumerate(step.rows):
+            tables[index, layer, : len(module.COLUMNS)] = [row[name] for name in module.COLUMNS]
+    levels = Levels(len(points) // 2, half_spacing)
+    dft = schedule(antennas if on_beams else 1)
+    program = Program(stages, tables, dft, levels, _array(points), noise_floor)
 
-    received, channels = (_array(each).view(np.float32) for each in (r, h))
-    noise, beams, selected = _array(n0), _array(plan[0]), _array(plan[1])
-    q, p = np.empty((2, drops, vectors, 2, users + -users % LANES), np.float32)
+    width, searches = users + -users % LANES, any(step.searches for step in steps)
+    prior = n0.new_empty(drops, vectors, 0, 2, users) if prior is None else prior
+    inputs = [_array(each).view(np.float32) for each in (r, h)]
+    inputs += map(_array, (n0, *plan, torch.nn.functional.pad(prior, (0, width - users))))
+    q, p = np.empty((2, drops, vectors, 2, width), np.float32)
+    depth = (len(points).bit_length() - 1) * searches
+    llr = np.empty((drops, vectors, depth, 2, width), np.float32)
+    outputs = Outputs(q, p, llr, np.zeros((drops, vectors), np.int64))
     statuses = in_threads(
         lambda d: _detect(
-            program, received[d], channels[d], noise[d], beams[d], selected[d], q[d], p[d]
+            program, *(each[d] for each in inputs), Outputs(*(o[d] for o in outputs))
         ),
         drops,
         least=math.ceil(2**15 / (max(1, vectors) * antennas * users)),
-        own_pool=any(function is spectral_bp.run for function, _ in stages),
+        own_pool=any(getattr(module, "USES_LAPACK", False) for module in modules),
     )
     if _FAILED in statuses:
         raise RuntimeError("a fused stage ran out of memory, or its SVD did not converge")
     if _NOT_FINITE in statuses:
         return None
-    return torch.from_numpy(q[..., :users]), torch.from_numpy(p[..., :users])
-
-
-@cache
-def compiled(function: StageKernel) -> Any:
-    """A stage kernel as machine code."""
-    return c_function(function, STAGE_SIGNATURE)
+    cut = (torch.from_numpy(each)[..., :users] for each in (q, p, llr))
+    return Outputs(*cut, torch.from_numpy(outputs.searches))  # type: ignore[call-arg]
 
 
 def _array(tensor: Tensor) -> Array:
     # Flattened first: an axis of size 1 may have any stride, which a change of dtype refuses.
     flat = tensor.detach().resolve_conj().resolve_neg().contiguous().view(-1).numpy()
     return np.ascontiguousarray(flat).reshape(tensor.shape)
-
-
-@intrinsic
-def _call_stage(typing: Any, address: Any, problem: Any, table: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kind = ir.FunctionType(ir.IntType(64), [value.type for value in values[1:]])
-        return builder.call(builder.inttoptr(values[0], kind.as_pointer()), values[1:])
-
-    return types.int64(types.int64, *STAGE_SIGNATURE.args), generate
 
 
 @kernel
@@ -132,8 +143,8 @@ def _detect(
     n0: Array,
     beams: Array,
     selected: Array,
-    q_out: Array,
-    p_out: Array,
+    prior: Array,
+    out: Outputs,
 ) -> int:
     vectors, antennas, users = r.shape[1], h.shape[1], h.shape[2] // 2
     xi, columns = zeros(HEAP, padded(antennas), 2, users), zeros(HEAP, 2, antennas, 2, LANES)
@@ -142,6 +153,7 @@ def _detect(
         zeros(HEAP, vectors, 2, users),
         zeros(HEAP, vectors, 2, users),
     )
+    kept, index = empty(HEAP, vectors, len(program.points) + 2, 2, users), np.arange(vectors)
     arena, flat = empty(HEAP, _ARENA_FLOATS), h.reshape(len(h), antennas * 2 * users)
     for d in range(len(h)):
         energy = _energy(flat[d]) / users
@@ -151,21 +163,30 @@ def _detect(
         scale = 1 / math.sqrt(energy)
         for j in range(0, users, LANES):
             _to_planes(columns[0], np.intp(0), h[d], j, scale)
-            transform(xi, j, columns, program.steps)
+            transform(xi, j, columns, program.dft)
         for j in range(0, antennas, LANES):
             _to_planes(received, j, r[d], j, scale)
         noise = max(n0[d] / energy, program.noise_floor)
         for t in range(vectors):
+            index[t] = t
             for j in range(0, users, LANES):
                 store(0, q, t, j)
                 store(0, p, t, j)
-        layers_before = 0
-        for stage in range(len(program.addresses)):
-            first, last = layers_before == 0, stage == len(program.addresses) - 1
+        unsettled, searched = vectors, False
+        for number in range(len(program.stages)):
+            stage = program.stages[number]
             store(0, arena, 0)
+            ladder = Ladder(
+                borrowed(index),
+                borrowed(program.points),
+                borrowed(prior[d]),
+                borrowed(kept),
+                borrowed(out.llr[d]),
+                searched,
+            )
             problem = Problem(
                 borrowed(xi),
-                borrowed(received),
+                borrowed(received[:unsettled]),
                 borrowed(q),
                 borrowed(p),
                 borrowed(arena),
@@ -176,18 +197,42 @@ def _detect(
                 antennas,
                 users,
                 program.levels,
-                first,
-                last,
+                stage[_FIRST] != 0,
+                stage[_LAST] != 0,
+                ladder,
             )
-            table = borrowed(program.tables[stage, : program.layers[stage]])
-            if _call_stage(program.addresses[stage], problem, table) != 1:
+            table = borrowed(program.tables[number, : stage[_LAYERS]])
+            if _call_stage(stage[_ADDRESS], problem, table) != 1:
                 return _FAILED
-            layers_before += len(table)
-        for t in range(vectors):
-            for j in range(0, users, LANES):
-                store(load(q, t, j), q_out, d, t, j)
-                store(load(p, t, j), p_out, d, t, j)
+            if stage[_SEARCHES]:
+                unsettled, searched = _close_ranks(problem, out.searches[d]), True
+                if not unsettled:
+                    break
+        for t in range(unsettled):
+            _copy(out.q[d, index[t]], q[t])
+            _copy(out.p[d, index[t]], p[t])
     return _DONE
+
+
+@helper
+def _close_ranks(problem: Problem, searches: Array) -> int:
+    """Move the vectors that are still in doubt to the front. Returns their number."""
+    index, unsettled = problem.ladder.index, 0
+    for t in range(len(problem.r)):
+        if index[t] >= 0:
+            searches[index[t]] += 1
+            index[unsettled] = index[t]
+            _copy(problem.r[unsettled], problem.r[t])
+            _copy(problem.q[unsettled], problem.q[t])
+            _copy(problem.p[unsettled], problem.p[t])
+            unsettled += 1
+    return unsettled
+
+
+@helper
+def _copy(target: Array, source: Array) -> None:
+    for j in range(0, source.shape[-1], LANES):
+        store(load(source, j), target, j)
 
 
 @helper

@@ -15,6 +15,10 @@ class Activation(nn.Module):
     mean of (gain q, gain p) over the outermost level, the output is that level times
     t + shape t (1 - t^2). It is odd, monotone and bounded for a shape from -1 to 1/2, and it is
     the paper's function at gain 1 and shape 0.
+
+    >>> f1 = ubp.Activation(ubp.Constellation(2))
+    >>> f1(q=torch.tensor([0.0, 10.0]), p=torch.tensor(1.0))
+    tensor([0.0000, 0.7071])
     """
 
     def __init__(self, constellation: Constellation) -> None:
@@ -25,7 +29,7 @@ class Activation(nn.Module):
 
     @property
     def is_shaped(self) -> bool:
-        return self.shape.learned or float(self.shape) != 0
+        return not self.shape.is_zero
 
     def forward(
         self, q: Float[Tensor, "*shape"], p: Float[Tensor, "..."], scale: Tensor | float = 1.0
@@ -36,3 +40,10 @@ class Activation(nn.Module):
             return mean
         shape = self.shape().to(q.dtype)
         return mean * torch.addcmul(1 + shape, mean.square(), -shape / self.constellation.peak**2)
+
+
+def curve_columns(activation: Activation | None, sigma: float = 1.0) -> dict[str, float]:
+    """For a kernel's table. A detector's first layer has no activation, and its replicas are 0."""
+    if activation is None:
+        return {"gain": 0.0, "shape": 0.0}
+    return {"gain": sigma * float(activation.gain), "shape": float(activation.shape)}

@@ -6,13 +6,17 @@ import torch
 from torch import Tensor
 
 from unfolded_bp.layers.scalar import Scalar
+from unfolded_bp.tensors import is_traced
 
 
 def damp(new: Tensor, old: Tensor, damping: Scalar | None) -> Tensor:
     """Mix `new` with `old`, which has the same shape and the weight `damping`."""
-    if damping is None or (not damping.learned and float(damping) == 0):
+    if damping is None or damping.is_zero:
         return new
-    mixed: Tensor = _Mix.apply(new, old, damping().to(new.dtype))
+    weight = damping().to(new.dtype)
+    if is_traced(new, old, weight):
+        return new + weight * (old - new)
+    mixed: Tensor = _Mix.apply(new, old, weight)
     return mixed
 
 

@@ -19,10 +19,12 @@ from torch import Tensor, nn
 
 from unfolded_bp.layers.damping import damp
 from unfolded_bp.layers.observation import TINY, Observation
-from unfolded_bp.layers.scalar import PerLayer, Scalar, per_layer
-from unfolded_bp.layers.stage import Belief, Stage
+from unfolded_bp.layers.scalar import PerLayer, Scalar, per_layer, value_or
+from unfolded_bp.layers.stage import Belief, FusedStage, Kernel
 from unfolded_bp.modulation import Constellation
 from unfolded_bp.planes import multiply, power, real_form, to_planes
+
+_BATCHED_VECTORS = 12  # a channel; from here on, lanes of vectors beat lanes of users
 
 
 class BeamModel(NamedTuple):
@@ -81,7 +83,7 @@ class GampLayer(nn.Module):
         return Belief(q, p, new)
 
 
-class Gamp(Stage):
+class Gamp(FusedStage):
     """Variance-tracking layers. Each argument is one value, or a list with one a layer.
 
     Args:
@@ -96,6 +98,8 @@ class Gamp(Stage):
         anchor: the weight of the belief that entered the stage. It outweighs the capped evidence
             at high SNR, where the layers could only spoil it.
     """
+
+    stored_by_bare_name = True
 
     def __init__(
         self,
@@ -137,6 +141,7 @@ class Gamp(Stage):
             )
             for k in range(layers)
         )
+        self._names = tuple(starts)
 
     @property
     def uses_beams(self) -> bool:
@@ -145,3 +150,9 @@ class Gamp(Stage):
     def prepare(self, observation: Observation) -> BeamModel:
         r, xi = observation.on_dft_beams
         return BeamModel(to_planes(r), real_form(xi), power(xi), observation.n0)
+
+    def kernel(self, vectors: int) -> Kernel:
+        rows = [
+            {name: value_or(getattr(each, name)) for name in self._names} for each in self.layers
+        ]
+        return Kernel("gamp_batched" if vectors >= _BATCHED_VECTORS else "gamp", rows)

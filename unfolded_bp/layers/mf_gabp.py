@@ -12,15 +12,17 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
-from unfolded_bp.errors import UsageError, one_of, whole
-from unfolded_bp.layers.activation import Activation
+from unfolded_bp.errors import UsageError, check_choice, check_integer
+from unfolded_bp.kernels.vector.modules import has_hooks
+from unfolded_bp.layers.activation import Activation, curve_columns
 from unfolded_bp.layers.damping import damp
 from unfolded_bp.layers.observation import TINY, Observation
 from unfolded_bp.layers.qpsk_visit import QpskVisit
 from unfolded_bp.layers.scalar import PerLayer, Scalar, per_layer
-from unfolded_bp.layers.stage import Belief, Stage
+from unfolded_bp.layers.stage import Belief, FusedStage, Kernel
 from unfolded_bp.modulation import Constellation
 from unfolded_bp.planes import power, real_form
+from unfolded_bp.tensors import is_traced
 
 _MOST_SETS = 1024
 Visited = tuple[Tensor, Tensor, Tensor]  # a set's beta, its sum (26), and its residuals
@@ -103,7 +105,7 @@ class MfGabpLayer(nn.Module):
     def forward(self, belief: Belief, graph: Graph) -> Belief:
         beta, sums, residuals = (list(part) for part in belief.memory)
         sigma = 1.0 if self.sigma is None else self.sigma()
-        is_plain = self._is_plain_qpsk(graph)
+        is_plain = self._is_plain_qpsk(graph, sums[-1])
         visit = self._qpsk_visit(sigma, belief.q) if is_plain else partial(self._visit, sigma)
         for j in self.visits:
             beta[j], sums[j], residuals[j] = visit(_total(sums), beta[j], graph.sets[j])
@@ -119,18 +121,19 @@ class MfGabpLayer(nn.Module):
         gain, damping = (self.activation.gain() * sigma).to(like), self.damping().to(like)
         return lambda gamma, beta, beams: QpskVisit.apply(gamma, beta, gain, damping, *beams)
 
-    def _is_plain_qpsk(self, graph: Graph) -> bool:
+    def _is_plain_qpsk(self, graph: Graph, message: Tensor) -> bool:
         """Whether the activation is a bare tanh, and no gradient is wanted for y, h or n0."""
         activation = self.activation
         return (
             type(activation) is Activation
             and activation.constellation.bits_per_symbol == 2
-            and not (activation.is_shaped or activation._forward_hooks)
+            and not (activation.is_shaped or has_hooks(activation))
             and not any(part.requires_grad for part in graph.sets[0])
+            and not is_traced(message, *self.parameters())
         )
 
 
-class MfGabp(Stage):
+class MfGabp(FusedStage):
     """MF-GaBP layers on the beams that the plan uses.
 
     Args:
@@ -143,7 +146,7 @@ class MfGabp(Stage):
         sets: set j holds the beams whose index is j modulo this number.
     """
 
-    uses_plan = True
+    uses_plan = stored_by_bare_name = True
 
     def __init__(
         self,
@@ -156,9 +159,9 @@ class MfGabp(Stage):
         node_selection: str = "sweep",
         sets: int = 4,
     ) -> None:
-        scaled = one_of("activation", activation, ("f3", "f2")) == "f3"
-        one_of("node_selection", node_selection, ("sweep", "single", "none"))
-        sets = 1 if node_selection == "none" else whole("sets", sets)
+        scaled = check_choice("activation", activation, ("f3", "f2")) == "f3"
+        check_choice("node_selection", node_selection, ("sweep", "single", "none"))
+        sets = 1 if node_selection == "none" else check_integer("sets", sets)
         if sets > _MOST_SETS:
             raise UsageError(f"sets={sets} is past the limit of {_MOST_SETS}")
         sigmas = per_layer("sigma", sigma, layers)
@@ -188,7 +191,7 @@ class MfGabp(Stage):
             scale = 1 / (2 * self.constellation.half_spacing**2 * others)
         else:
             scale = (1 / n0).expand_as(others)
-        whole_graph = (
+        all_beams = (
             torch.view_as_real(r.mT.resolve_conj()),
             real_form(xi),
             edge_power,
@@ -196,7 +199,7 @@ class MfGabp(Stage):
             scale,
         )
         sets = [
-            BeamSet(*(part[:, j :: self.sets].contiguous() for part in whole_graph))
+            BeamSet(*(part[:, j :: self.sets].contiguous() for part in all_beams))
             for j in range(self.sets)
         ]
         return Graph(sets, energy[..., : xi.shape[-1]], n0)
@@ -204,15 +207,25 @@ class MfGabp(Stage):
     def soft_output(self, belief: Belief, prepared: Graph) -> Belief:
         """Count the interference left over: the residual power on each user's own beams."""
         users = belief.q.shape[-1]
-        heard = _total(
+        residual_power = _total(
             [
                 residual.square().sum(-1).mT @ beams.power[:, :, 0, :users]
                 for beams, residual in zip(prepared.sets, belief.memory.residuals, strict=True)
             ]
         )
-        disturbance = heard.unsqueeze(-2) / (prepared.energy + TINY)
+        disturbance = residual_power.unsqueeze(-2) / (prepared.energy + TINY)
         scale = prepared.n0 / torch.maximum(disturbance, prepared.n0)
         return Belief(scale * belief.q, scale * belief.p)
+
+    def kernel(self, vectors: int) -> Kernel:
+        layers: Any = self.layers
+        rows = [{**curve_columns(layers[0].f1), "damping": 0.0, "first_set": 0, "visits": 0}]
+        for layer in layers[1:]:
+            curve = curve_columns(layer.activation, float(layer.sigma) if self.scaled else 1.0)
+            visits = {"first_set": layer.visits[0], "visits": len(layer.visits)}
+            rows.append({**curve, "damping": float(layer.damping), **visits})
+        shared = {"sets": float(self.sets), "scaled": float(self.scaled)}
+        return Kernel("mf_gabp", [row | shared for row in rows])
 
 
 def _total(parts: list[Tensor]) -> Tensor:

@@ -1,18 +1,18 @@
 """MMSE-based BP with a fixed filter: Sec. IV.A of the paper, eq. (13)-(23)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from jaxtyping import Complex, Float
 from torch import Tensor, nn
 
-from unfolded_bp.errors import one_of
-from unfolded_bp.layers.activation import Activation
+from unfolded_bp.errors import check_choice
+from unfolded_bp.layers.activation import Activation, curve_columns
 from unfolded_bp.layers.damping import damp
 from unfolded_bp.layers.groups import SCOPES, split_into_groups
 from unfolded_bp.layers.observation import TINY, Observation
-from unfolded_bp.layers.scalar import PerLayer, Scalar, per_layer
-from unfolded_bp.layers.stage import Belief, Stage
+from unfolded_bp.layers.scalar import PerLayer, Scalar, per_layer, value_or
+from unfolded_bp.layers.stage import Belief, FusedStage, Kernel
 from unfolded_bp.modulation import Constellation
 from unfolded_bp.planes import multiply, power, real_form, to_planes
 
@@ -44,7 +44,7 @@ class MmseBpLayer(nn.Module):
         return Belief(damp(q, belief.q, self.damping), filtered.precision, (belief.q, belief.p))
 
 
-class MmseBp(Stage):
+class MmseBp(FusedStage):
     """MMSE-BP layers. One layer with the scope `array` is the linear MMSE detector.
 
     Args:
@@ -52,6 +52,8 @@ class MmseBp(Stage):
         damping: the weight on the old belief, from the second layer on.
         scope: `groups` for the plan's filters, `array` for one over all antennas and users.
     """
+
+    stored_by_bare_name = True
 
     def __init__(
         self,
@@ -69,7 +71,7 @@ class MmseBp(Stage):
             for k in range(layers)
         )
         self.constellation = constellation
-        self.scope = one_of("scope", scope, SCOPES)
+        self.scope = check_choice("scope", scope, SCOPES)
         self.uses_plan = scope == "groups"
 
     def prepare(self, observation: Observation) -> Filtered:
@@ -94,6 +96,15 @@ class MmseBp(Stage):
         variance = prepared.noise + left_over @ prepared.coupling_power.mT
         scale = belief.p / (variance.unsqueeze(-2) + TINY)
         return Belief(scale * belief.q, scale * belief.p)
+
+    @property
+    def is_linear_mmse(self) -> bool:
+        return self.scope == "array" and len(self.layers) == 1 and self.layers[0].f1 is None
+
+    def kernel(self, vectors: int) -> Kernel:
+        layers: Any = self.layers
+        rows = [{**curve_columns(each.f1), "damping": value_or(each.damping)} for each in layers]
+        return Kernel("mmse_bp", rows, "run_groups" if self.uses_plan else "run_array")
 
 
 def _group_filters(observation: Observation) -> Complex[Tensor, "D M R"]:

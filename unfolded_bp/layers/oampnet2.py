@@ -15,8 +15,18 @@ from unfolded_bp.layers.scalar import Scalar
 from unfolded_bp.layers.stage import Belief, Stage
 from unfolded_bp.modulation import Constellation
 from unfolded_bp.planes import multiply, power, real_form, to_planes
+from unfolded_bp.tensors import needs_derivative
 
 _LEAST_VARIANCE = 1e-6
+
+
+class Step(NamedTuple):
+    """With W the de-correlated LMMSE filter, so that tr(W H) is M."""
+
+    v: Float[Tensor, "D T 1 1"]  # the replicas' error variance, from the residual
+    filtered: Float[Tensor, "D T 2 M"]  # W (y - H x)
+    missed: Float[Tensor, "D T 1 1"]  # |I - theta W H|^2
+    noise_gain: Float[Tensor, "D T 1 1"]  # |theta W|^2
 
 
 class Decomposed(NamedTuple):
@@ -27,6 +37,38 @@ class Decomposed(NamedTuple):
     singular: Float[Tensor, "D 1 1 E"]
     surplus: Float[Tensor, "D T 1 1"]  # y's energy outside U, less all the noise's
     n0: Float[Tensor, "D 1 1 1"]
+
+    def step(self, x: Float[Tensor, "D T 2 M"], theta: Tensor) -> Step:
+        s, users = self.singular, x.shape[-1]
+        residual = self.y - s * multiply(self.rotation, x)
+        excess = residual.square().sum((-2, -1), keepdim=True) + self.surplus
+        v = (excess / users).clamp_min(_LEAST_VARIANCE)  # tr(H^H H) is M
+        w = s / (s.square() + self.n0 / v)
+        w = w * users / ((w * s).sum(-1, keepdim=True) + TINY)
+        filtered, w = multiply(self.rotation.mT, w * residual), theta * w
+        missed = (1 - w * s).square().sum(-1, keepdim=True) + (users - s.shape[-1])
+        return Step(v, filtered, missed, w.square().sum(-1, keepdim=True))
+
+
+class Undecomposed(NamedTuple):
+    """The same step by inverses. Singular vectors have no derivative where values meet."""
+
+    observation: Observation
+    n0: Float[Tensor, "D 1 1 1"]
+
+    def step(self, x: Float[Tensor, "D T 2 M"], theta: Tensor) -> Step:
+        h, residual = self.observation.h.unsqueeze(1), self.observation.residual(x).unsqueeze(-1)
+        antennas, users = h.shape[-2:]
+        v = ((_energy(residual) - antennas * self.n0) / users).clamp_min(_LEAST_VARIANCE)
+        identity = torch.eye(users, dtype=h.dtype, device=h.device)
+        w = torch.linalg.inv_ex(h.mH @ h + self.n0 / v * identity).inverse @ h.mH
+        w = w * users / ((w * h.mT).real.sum((-2, -1), keepdim=True) + TINY)
+        filtered = to_planes((w @ residual).squeeze(-1))
+        return Step(v, filtered, _energy(identity - theta * w @ h), _energy(theta * w))
+
+
+def _energy(matrix: Tensor) -> Tensor:
+    return power(matrix).sum((-2, -1), keepdim=True)
 
 
 class OampNet2Layer(nn.Module):
@@ -39,31 +81,27 @@ class OampNet2Layer(nn.Module):
         self.phi = Scalar(1.0) if denoises else None
         self.xi = Scalar(0.0, low=-1.0, high=1.0) if denoises else None
 
-    def forward(self, belief: Belief, model: Decomposed) -> Belief:
-        x = torch.zeros_like(belief.q)
+    def forward(self, belief: Belief, model: Decomposed | Undecomposed) -> Belief:
+        x, users = torch.zeros_like(belief.q), belief.q.shape[-1]
         if self.phi is not None and self.xi is not None:
             estimate = belief.q / (belief.p + TINY)
             x = self.phi() * (self.constellation.mean(belief.q, belief.p) - self.xi() * estimate)
-        s, users = model.singular, x.shape[-1]
-        residual = model.y - s * multiply(model.rotation, x)
-        excess = residual.square().sum((-2, -1), keepdim=True) + model.surplus
-        v = (excess / users).clamp_min(_LEAST_VARIANCE)  # tr(H^H H) is M
-        w = s / (s.square() + model.n0 / v)
-        w = w * users / ((w * s).sum(-1, keepdim=True) + TINY)
-        estimate = x + self.gamma() * multiply(model.rotation.mT, w * residual)
-        w = self.theta() * w
-        missed = (1 - w * s).square().sum(-1, keepdim=True) + (users - s.shape[-1])
-        p = users / (v * missed + model.n0 * w.square().sum(-1, keepdim=True))
-        return Belief(p * estimate, p.expand(*p.shape[:-1], users))
+        step = model.step(x, self.theta())
+        p = users / (step.v * step.missed + model.n0 * step.noise_gain)
+        return Belief(p * (x + self.gamma() * step.filtered), p.expand(*p.shape[:-1], users))
 
 
 class OampNet2(Stage):
     """OAMP-Net2 layers. Untrained, they are OAMP with a posterior-mean denoiser."""
 
+    stored_by_bare_name = True
+
     def __init__(self, constellation: Constellation, first: bool, layers: int) -> None:
         super().__init__(OampNet2Layer(constellation, k > 0 or not first) for k in range(layers))
 
-    def prepare(self, observation: Observation) -> Decomposed:
+    def prepare(self, observation: Observation) -> Decomposed | Undecomposed:
+        if needs_derivative(observation.h):
+            return Undecomposed(observation, observation.n0.unsqueeze(1))
         u, singular, rotation = torch.linalg.svd(observation.h, full_matrices=False)
         inside = observation.y @ u.conj()
         outside = power(observation.y - inside @ u.mT).sum(-1, keepdim=True)

@@ -4,21 +4,25 @@ Layer k uses Psi_g = v_k Xi_g Xi_g^H + N0 I in place of eq. (16). On the eigenve
 Xi_g Xi_g^H that matrix is diagonal, so one decomposition a group and channel serves all layers.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
-from unfolded_bp.errors import one_of
-from unfolded_bp.layers.activation import Activation
+from unfolded_bp.errors import check_choice
+from unfolded_bp.layers.activation import Activation, curve_columns
 from unfolded_bp.layers.damping import damp
-from unfolded_bp.layers.groups import SCOPES, split_into_groups
+from unfolded_bp.layers.groups import SCOPES, Groups, split_into_groups
 from unfolded_bp.layers.observation import Observation
-from unfolded_bp.layers.scalar import PerLayer, Scalar, per_layer
-from unfolded_bp.layers.stage import Belief, Stage
+from unfolded_bp.layers.scalar import PerLayer, Scalar, per_layer, value_or
+from unfolded_bp.layers.stage import Belief, FusedStage, Kernel
 from unfolded_bp.modulation import Constellation
-from unfolded_bp.planes import multiply, power, real_form, to_planes
+from unfolded_bp.planes import from_planes, multiply, power, real_form, to_planes
+from unfolded_bp.tensors import needs_derivative
+
+# Each group's Xi^H Psi^-1 (r - Xi x) as `[D, G, T, 2, M]`, and its phi (17) as `[D, G, 1, M]`.
+Filtered = tuple[Tensor, Tensor]
 
 
 class Spectrum(NamedTuple):
@@ -31,6 +35,34 @@ class Spectrum(NamedTuple):
     eigenvalues: Float[Tensor, "D G 1 E"]
     n0: Float[Tensor, "D 1 1 1"]
 
+    def filter(self, x: Float[Tensor, "D T 2 M"], variance: Tensor) -> Filtered:
+        inverse = 1 / (variance * self.eigenvalues + self.n0)
+        residual = (self.r - multiply(self.xi, x)) * inverse.flatten(1)[:, None, None]
+        groups, rank, users = self.selected_power.shape[1:]
+        matched = torch.einsum(
+            "dtige,digejm->dgtjm",
+            residual.unflatten(-1, (groups, rank)),
+            self.xi.unflatten(-1, (2, users)).unflatten(1, (2, groups, rank)),
+        )
+        return matched, inverse @ self.selected_power
+
+
+class Undecomposed(NamedTuple):
+    """The same filters by solving. Eigenvectors have no derivative where eigenvalues meet."""
+
+    groups: Groups
+    selected: Float[Tensor, "D G 1 M"]
+    n0: Float[Tensor, "D 1 1 1"]
+
+    def filter(self, x: Float[Tensor, "D T 2 M"], variance: Tensor) -> Filtered:
+        r, xi, _ = self.groups
+        own = xi * self.selected
+        identity = torch.eye(xi.shape[-2], dtype=xi.dtype, device=xi.device)
+        filters = torch.linalg.inv_ex(variance * own @ own.mH + self.n0 * identity).inverse @ own
+        residual = r - xi @ from_planes(x).mT.unsqueeze(1)
+        phi = (own.conj() * filters).real.sum(-2, keepdim=True)
+        return to_planes(residual.mT @ filters.conj()), phi
+
 
 class SpectralBpLayer(nn.Module):
     """One iteration: replicas by f1, soft cancellation, and this layer's own filter."""
@@ -39,26 +71,17 @@ class SpectralBpLayer(nn.Module):
         super().__init__()
         self.f1, self.damping, self.prior_variance = f1, damping, variance
 
-    def forward(self, belief: Belief, spectrum: Spectrum) -> Belief:
+    def forward(self, belief: Belief, model: Spectrum | Undecomposed) -> Belief:
         x = torch.zeros_like(belief.q) if self.f1 is None else self.f1(belief.q, belief.p)
         variance = self.prior_variance()
-        inverse = 1 / (variance * spectrum.eigenvalues + spectrum.n0)
-        phi = inverse @ spectrum.selected_power  # (17)
-        weight = spectrum.selected / (1 - variance * phi).clamp_min(torch.finfo(phi.dtype).eps)
-        residual = (spectrum.r - multiply(spectrum.xi, x)) * inverse.flatten(1)[:, None, None]
-
-        groups, rank, users = spectrum.selected_power.shape[1:]
-        matched = torch.einsum(
-            "dtige,digejm->dgtjm",
-            residual.unflatten(-1, (groups, rank)),
-            spectrum.xi.unflatten(-1, (2, users)).unflatten(1, (2, groups, rank)),
-        )
+        matched, phi = model.filter(x, variance)
+        weight = model.selected / (1 - variance * phi).clamp_min(torch.finfo(phi.dtype).eps)
         p = (weight * phi).sum(1, keepdim=True)
         q = (weight.unsqueeze(2) * matched).sum(1) + p * x  # (20)
         return Belief(damp(q, belief.q, self.damping), damp(p, belief.p, self.damping))
 
 
-class SpectralBp(Stage):
+class SpectralBp(FusedStage):
     """MMSE-BP layers with a prior variance each. At variance 1 they are the paper's layers.
 
     Args:
@@ -67,6 +90,8 @@ class SpectralBp(Stage):
         damping: the weight on the old belief, from the second layer on.
         scope: `groups` for the plan's filters, `array` for one over all antennas and users.
     """
+
+    stored_by_bare_name = True
 
     def __init__(
         self,
@@ -87,20 +112,36 @@ class SpectralBp(Stage):
             )
             for k in range(layers)
         )
-        self.scope = one_of("scope", scope, SCOPES)
+        self.scope = check_choice("scope", scope, SCOPES)
         self.uses_plan = scope == "groups"
 
-    def prepare(self, observation: Observation) -> Spectrum:
-        groups = split_into_groups(observation, self.scope)
+    def prepare(self, observation: Observation) -> Spectrum | Undecomposed:
+        groups, n0 = split_into_groups(observation, self.scope), observation.n0.unsqueeze(1)
+        selected = torch.zeros_like(groups.xi.real[:, :, 0]).scatter(-1, groups.users, 1.0)
+        selected = selected.unsqueeze(2)
+        if needs_derivative(observation.h):
+            return Undecomposed(groups, selected, n0)
         # The SVD gives the eigenvectors without squaring the condition number.
         vectors, singular, _ = torch.linalg.svd(groups.selected, full_matrices=False)
         xi = vectors.mH @ groups.xi
-        selected = torch.zeros_like(xi.real[:, :, 0]).scatter(-1, groups.users, 1.0).unsqueeze(2)
         return Spectrum(
             r=to_planes((vectors.mH @ groups.r).flatten(1, 2).mT),
             xi=real_form(xi.flatten(1, 2)),
             selected_power=power(xi) * selected,
             selected=selected,
             eigenvalues=singular.square().unsqueeze(2),
-            n0=observation.n0.unsqueeze(1),
+            n0=n0,
         )
+
+    def kernel(self, vectors: int) -> Kernel:
+        layers: Any = self.layers
+        rows = [
+            {
+                **curve_columns(layer.f1),
+                "damping": value_or(layer.damping),
+                "prior_variance": float(layer.prior_variance),
+                "whole_array": float(not self.uses_plan),
+            }
+            for layer in layers
+        ]
+        return Kernel("spectral_bp", rows)

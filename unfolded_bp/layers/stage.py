@@ -2,12 +2,16 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 from jaxtyping import Float
 from torch import Tensor, nn
 
-from unfolded_bp.layers.observation import Observation
+from unfolded_bp.errors import UsageError
+from unfolded_bp.files import import_siblings
+from unfolded_bp.layers.observation import Found, Observation
+
+BUILT_IN = "ubp."  # before a family's name: this package's, even if a user's has the same name
 
 
 @dataclass(frozen=True)
@@ -18,27 +22,67 @@ class Belief:
         q: `[D, T, 2, M]` the estimate times its precision, real plane then imaginary plane.
         p: the precision, one over the complex error variance; broadcasts against `q`.
         memory: what a layer leaves for the next one of its stage. A stage starts with None.
+        llr: `[D, T, M, bits]` the layer's output, where (q, p) cannot express it.
+
+    >>> estimate, variance = torch.zeros(5, 1, 2, 4), torch.full((5, 1, 1, 4), 0.1)
+    >>> belief = ubp.Belief(estimate / variance, 1 / variance)
     """
 
     q: Float[Tensor, "D T 2 M"]
     p: Float[Tensor, "D #T #two M"]
     memory: Any = None
+    llr: Float[Tensor, "D T M bits"] | None = None
+
+
+class Kernel(NamedTuple):
+    """A function in `kernels/stages/`, and each layer's values by the names of its `COLUMNS`."""
+
+    module: str
+    rows: list[dict[str, float]]
+    function: str = "run"
 
 
 class Stage(nn.Module):
     """A run of layers of one family. A layer is a module: `layer(belief, prepared) -> Belief`.
 
-    A description builds a family as `Family(constellation, first, **options)`. `first` says that
-    no stage comes before, so that the incoming belief is zero. Defining a subclass makes its
-    class name valid as a `family`.
+    A description builds a family as `Family(constellation, first, layers, **options)`. `first`
+    says that no stage comes before, so that the incoming belief is zero. Defining a subclass makes
+    its class name valid as a `family`.
+
+    >>> class MatchedLayer(torch.nn.Module):
+    ...     def forward(self, belief, seen):
+    ...         p = seen.h.abs().square().sum(1)[:, None, None] / seen.n0[..., None]
+    ...         return ubp.Belief(ubp.to_planes(seen.y @ seen.h.conj() / seen.n0), p)
+    >>> class MatchedFilter(ubp.Stage):
+    ...     def __init__(self, constellation, first, layers):
+    ...         super().__init__(MatchedLayer() for _ in range(layers))
+    >>> detector = ubp.load_detector({"stages": {"mf": {"family": "MatchedFilter", "layers": 1}}})
+    >>> batch = ubp.Link(ubp.Rayleigh(8, 2)).draw(5, snr_db=0)
+    >>> detector(batch.y, batch.h, batch.n0).shape
+    torch.Size([5, 1, 2, 2])
     """
 
     families: ClassVar[dict[str, type["Stage"]]] = {}
+    stored_by_bare_name: ClassVar[bool] = False  # weights of format 1 name the family that way
     uses_plan: bool = False
+    takes_prior: bool = False
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        Stage.families[cls.__name__] = cls
+        name = cls.__name__
+        if cls.__module__ == __name__:
+            return
+        if cls.__module__.startswith(f"{__package__}."):
+            Stage.families[BUILT_IN + name] = cls
+            Stage.families.setdefault(name, cls)
+            return
+        built_in = all_families().get(BUILT_IN + name)
+        if built_in is not None and built_in.stored_by_bare_name:
+            raise UsageError(
+                f"{name} is the name of a built-in family, which your class would replace in every "
+                f"preset: call it My{name}, for example"
+            )
+        Stage.families[name] = cls
 
     def __init__(self, layers: Iterable[nn.Module]) -> None:
         super().__init__()
@@ -63,3 +107,28 @@ class Stage(nn.Module):
         for layer in self.layers:
             belief = layer(belief, prepared)
             yield belief
+
+
+class FusedStage(Stage):
+    """A family of this package that has a kernel."""
+
+    def kernel(self, vectors: int) -> Kernel:
+        """The kernel for channels with this many vectors each."""
+        raise NotImplementedError
+
+
+class SearchStage(FusedStage):
+    """A family that finds candidate vectors. The vectors that it settles skip all later stages."""
+
+    proves: bool = False  # a settled vector is certain to be the likeliest
+
+    def found(self, belief: Belief) -> Found:
+        """What is known after the stage, given its last belief."""
+        found: Found = belief.memory
+        return found
+
+
+def all_families() -> dict[str, type[Stage]]:
+    """Every family by name: those of the files in this folder, and the user's."""
+    import_siblings(__name__)
+    return Stage.families

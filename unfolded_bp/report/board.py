@@ -1,72 +1,82 @@
 """TensorBoard events of an evaluation and of a training."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any, Self
 
 from torch.utils.tensorboard import SummaryWriter
 
-from unfolded_bp.detectors.description import learnable
-from unfolded_bp.detectors.detector import Detector
 from unfolded_bp.report import layer_figures
-from unfolded_bp.simulation.convergence import Convergence
+from unfolded_bp.report.training import learned_values
+from unfolded_bp.simulation.convergence import Convergence, measure_convergence
+from unfolded_bp.training.module import Learner
 from unfolded_bp.training.validation import Validation, score
+
+_TRACED_VECTORS = 500
 
 
 def log_convergence(out: Path, measured: Mapping[str, Convergence], snr_db: float) -> None:
-    """A figure, and one TensorBoard run for each detector, whose steps are the layers."""
+    """Two figures, and one TensorBoard run for each detector, whose steps are the layers."""
     with SummaryWriter(out) as writer:
-        writer.add_figure(
-            "by_layer/convergence", layer_figures.convergence_figure(measured, snr_db)
-        )
+        for name, figure in layer_figures.convergence_figures(measured, snr_db).items():
+            writer.add_figure(f"by_layer/{name}", figure)
     for name, convergence in measured.items():
         with SummaryWriter(out / re.sub(r"[^\w@=.+-]", "_", name), purge_step=0) as writer:
             _log_by_layer(writer, convergence, snr_db)
 
 
 class TrainingBoard:
-    """Logs each validation. The run `start` holds the starting values, to compare with.
+    """Logs each validation. The run `start` holds the starting values, to compare with."""
 
-    Args:
-        measure: the detector's present convergence, at `snr_db`.
-    """
+    def __init__(self, out: Path, learner: Learner) -> None:
+        self.out, self.learner, self.detector = out, learner, learner.detector
+        snrs = learner.scenarios[0].validation_snrs
+        self.snr_db = snrs[len(snrs) // 2]
 
-    def __init__(
-        self, out: Path, detector: Detector, measure: Callable[[], Convergence], snr_db: float
-    ) -> None:
-        self.out, self.detector, self.measure, self.snr_db = out, detector, measure, snr_db
-        self.start_values, self.start_convergence = detector.layer_values(), measure()
-        scalars = learnable(detector.stack)
-        self.learned = [
-            name
-            for name in self.start_values
-            if any(scalar.learned for scalar in scalars[name.split(".")[0]])
-        ]
+    def __enter__(self) -> Self:
+        self.detector.to(self.learner.working_device)
+        self.start_values, self.start_convergence = self.detector.layer_values(), self._measure()
+        return self
 
-    def log(
-        self, writer: SummaryWriter, step: int, validation: Validation, start: Validation
-    ) -> None:
+    def __exit__(self, *_: Any) -> None:
+        if self.learner.logger:
+            self.learner.logger.finalize("success")
+
+    def log(self, step: int, validation: Validation) -> None:
+        logger: Any = self.learner.logger
+        writer = getattr(logger, "experiment", None)
+        if not isinstance(writer, SummaryWriter):  # the user chose another logger, or none
+            return
         with SummaryWriter(self.out / "start") as start_writer:
-            for target, counts in ((writer, validation), (start_writer, start)):
+            for target, counts in ((writer, validation), (start_writer, self.learner.record.start)):
                 target.add_scalar("validation/score", score(counts), step)
                 for label, errors, bits, _ in counts:
                     if errors:
                         target.add_scalar(f"validation/ber_{label}", errors / bits, step)
-        values = self.detector.layer_values()
-        measured = {"start": self.start_convergence, "learned": self.measure()}
-        figures = {
-            "convergence": layer_figures.convergence_figure(measured, self.snr_db),
-            **layer_figures.activation_figures(self.detector),
-        }
-        for name in self.learned:
-            figures[name] = layer_figures.scalar_figure(name, values[name], self.start_values[name])
+        measured = {"start": self.start_convergence, "learned": self._measure()}
+        figures = layer_figures.convergence_figures(measured, self.snr_db)
+        figures |= layer_figures.activation_figures(self.detector)
+        for name, values in learned_values(self.detector).items():
+            figures[name] = layer_figures.scalar_figure(name, values, self.start_values[name])
+            for layer, value in values.items():
+                writer.add_scalar(f"{name}/layer_{layer:02}", value, step)
         for name, figure in figures.items():
             writer.add_figure(f"by_layer/{name}", figure, step)
         writer.flush()
 
+    def _measure(self) -> Convergence:
+        scenario, seed, device = (
+            self.learner.scenarios[0],
+            self.learner.seed,
+            self.learner.working_device,
+        )
+        batches = scenario.validation_batches(self.snr_db, _TRACED_VECTORS, seed, device)
+        return measure_convergence(self.detector, batches)
+
 
 def _log_by_layer(writer: SummaryWriter, convergence: Convergence, snr_db: float) -> None:
-    bits, errors, squared = convergence
+    bits, errors, squared, _ = convergence
     for layer, (count, mse) in enumerate(zip(errors, squared, strict=True), start=1):
         writer.add_scalar(f"by_layer/replica_mse_at_{snr_db:g}_dB", mse, layer)
         if count:

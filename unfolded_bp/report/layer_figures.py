@@ -10,37 +10,76 @@ from matplotlib.ticker import MaxNLocator
 
 from unfolded_bp.detectors.detector import Detector
 from unfolded_bp.layers.activation import Activation
+from unfolded_bp.layers.scalar import Scalar
 from unfolded_bp.report.style import line_styles, new_figure
 from unfolded_bp.simulation.convergence import Convergence
 
-_SIZE = (4.2, 3.2)
+_SIZE = (3.6, 3.0)  # inches: TensorBoard's cards are about 330 pixels wide
+Values = Mapping[int, float]
 
 
-def convergence_figure(measured: Mapping[str, Convergence], snr_db: float) -> Figure:
-    """BER and replica MSE after each layer. A layer without errors has no BER point."""
-    figure, (ber, mse) = new_figure(2 * _SIZE[0], _SIZE[1], columns=2)
-    for name, style in line_styles(measured).items():
-        bits, errors, squared = measured[name]
-        layers = range(1, len(errors) + 1)
-        ber.plot(layers, [count / bits or torch.nan for count in errors], label=name, **style)
-        mse.plot(layers, [value or torch.nan for value in squared], **style)
-    for axes, label in ((ber, "Bit error rate"), (mse, "Replica MSE")):
+def convergence_figures(measured: Mapping[str, Convergence], snr_db: float) -> dict[str, Figure]:
+    """BER, and replica MSE, after each layer. A layer without errors has no BER point."""
+    first = next(iter(measured.values()))
+    rates = {
+        name: [count / each.bits for count in each.bit_errors] for name, each in measured.items()
+    }
+    errors = {name: each.replica_mse for name, each in measured.items()}
+    figures = {}
+    for tag, label, curves in (
+        ("convergence", "Bit error rate", rates),
+        ("convergence_mse", "Replica MSE", errors),
+    ):
+        figures[tag], (axes,) = new_figure(*_SIZE)
+        for name, style in line_styles(curves).items():
+            values = [value or torch.nan for value in curves[name]]
+            axes.plot(range(1, len(values) + 1), values, label=name, **style)
         _against_layer(axes, label)
-        if any(value > 0 for line in axes.lines for value in line.get_ydata()):  # type: ignore[union-attr,operator]
+        if any(map(any, curves.values())):
             axes.set_yscale("log")
-    ber.legend(fontsize=9)
-    figure.suptitle(f"$E_s/N_0$ = {snr_db:.3g} dB, {bits:,} bits", fontsize=10)
+        _mark_stages(axes, first.stages)
+        axes.set_title(f"{snr_db:.3g} dB, {first.bits:,} bits", fontsize=11)
+        axes.legend(
+            fontsize=10 if len(curves) < 4 else 8,
+            loc="center right" if len(first.stages) > 1 else "best",
+        )
+    return figures
+
+
+def _mark_stages(axes: Axes, stages: Mapping[str, int]) -> None:
+    for name, layer in stages.items() if len(stages) > 1 else ():
+        axes.axvline(layer - 0.5, color="0.4", linestyle=":", linewidth=1)
+        place = {"transform": axes.get_xaxis_transform(), "rotation": 90 * (len(stages) > 3)}
+        axes.text(layer - 0.35, 0.02, name, color="0.25", fontsize=10, va="bottom", **place)  # type: ignore[arg-type]
+
+
+def scalar_figure(name: str, values: Values, start: Values) -> Figure:
+    """One scalar in each layer that has it, beside its starting values."""
+    figure, (axes,) = new_figure(*_SIZE)
+    _draw_scalar(axes, name, values, start)
     return figure
 
 
-def scalar_figure(name: str, values: Mapping[int, float], start: Mapping[int, float]) -> Figure:
-    """One scalar in each layer that has it, beside its starting values."""
-    figure, (axes,) = new_figure(*_SIZE)
+def training_figure(
+    scores: list[tuple[int, float]], values: Mapping[str, Values], start: Mapping[str, Values]
+) -> Figure:
+    count = 1 + len(values)
+    columns, rows = min(count, 3), -(-count // 3)
+    figure, (progress, *panels) = new_figure(columns * _SIZE[0], rows * _SIZE[1], columns, rows)
+    progress.plot([step for step, _ in scores], [score for _, score in scores], "o-")
+    progress.set(xlabel="Step", ylabel="Validation score")
+    for name in values:
+        _draw_scalar(panels.pop(0), name, values[name], start[name])
+    for unused in panels:
+        unused.remove()
+    return figure
+
+
+def _draw_scalar(axes: Axes, name: str, values: Values, start: Values) -> None:
     axes.plot(list(start), list(start.values()), "--", color="0.45", label="start")
     axes.plot(list(values), list(values.values()), "o-", color="#D55E00", label="learned")
     _against_layer(axes, name)
-    axes.legend(fontsize=9)
-    return figure
+    axes.legend(fontsize=10)
 
 
 @torch.no_grad()
@@ -50,7 +89,8 @@ def activation_figures(detector: Detector) -> dict[str, Figure]:
     for index, layer in enumerate(detector.layers, start=1):
         for name, module in layer.named_children():
             if isinstance(module, Activation):
-                sigma = float(layer.get_submodule("sigma")()) if name == "f3" else 1.0
+                scale = getattr(layer, "sigma", None) if name == "f3" else None
+                sigma = float(scale) if isinstance(scale, Scalar) else 1.0
                 found.setdefault(name, []).append((index, module, sigma))
     return {name: _activation_figure(name, curves) for name, curves in found.items()}
 

@@ -4,66 +4,147 @@ import csv
 import io
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from unfolded_bp.errors import UsageError
+from unfolded_bp.errors import UsageError, check_choice
 from unfolded_bp.files import read_record, write_atomically, write_record
+from unfolded_bp.report.layout import as_html, as_text
+from unfolded_bp.report.reference import Mark
 from unfolded_bp.simulation.counts import ErrorCount, Tally
+from unfolded_bp.simulation.crossing import Crossing, crossing
 from unfolded_bp.simulation.monte_carlo import Point
+from unfolded_bp.simulation.snr import AXES
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 COUNTS_FILE, CSV_FILE = "counts.json", "results.csv"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # adds the SNR axis, the metric, and how far vectors went through searches
+_DIGITS = {"snr_db": "g", "es_n0_db": ".4f", "ebn0_db": ".4f", "seconds": ".4f"}
 
 
-@dataclass
+@dataclass(repr=False)
 class Results:
-    """The points of one run, finished or not."""
+    """What `evaluate` returns. Printed, or in a notebook, it shows its table.
+
+    `Results.load(folder)` opens the counts of an earlier run.
+
+    >>> results = ubp.evaluate(ubp.Link(ubp.Rayleigh(8, 4)), "mmse", [-6, -3, 0], max_bits=4e4)
+    >>> results.rows[0]["bit_errors"] > results.rows[2]["bit_errors"]
+    True
+    >>> round(results.crossing("mmse", 0.05).snr_db)
+    -3
+    >>> results.plot().savefig("ber.png")
+    """
 
     title: str
     detectors: list[str]
     ebn0_offset_db: float  # Es/N0 less Eb/N0
     points: list[Point] = field(default_factory=list)
+    snr_axis: str = "es_n0"
+    axis_offset_db: float = 0.0  # an SNR on that axis, less Es/N0
+    metric: str = "ber"
+    rate: float = 1e-4  # the error rate of interest
+    reference: list[Mark] = field(default_factory=list)
 
     @classmethod
-    def load(cls, folder: Path) -> "Results":
-        keys = ("title", "detectors", "ebn0_offset_db", "points")
-        record = read_record(folder / COUNTS_FILE, FORMAT_VERSION, *keys)
+    def load(cls, folder: str | Path) -> "Results":
+        path = Path(folder).expanduser() / COUNTS_FILE
+        record = read_record(path, FORMAT_VERSION, "title", "detectors", "ebn0_offset_db", "points")
+        del record["format_version"]
         try:
             points = [Point.from_dict(point) for point in record["points"]]
+            marks = [Mark(*each) for each in record.get("reference", [])]
+            return cls(**{**record, "points": points, "reference": marks})
         except (KeyError, TypeError) as error:
-            raise UsageError(f"{folder / COUNTS_FILE} is damaged: {error}") from None
-        return cls(record["title"], record["detectors"], record["ebn0_offset_db"], points)
+            raise UsageError(f"{path} is damaged: {error}") from None
 
-    def save(self, folder: Path) -> None:
-        """Write the counts, from which a run continues, and the finished points as CSV."""
-        write_record(folder / COUNTS_FILE, FORMAT_VERSION, asdict(self))
-        rows = [self.row(name, *point) for name in self.detectors for point in self.curve(name)]
-        if rows:
-            text = io.StringIO()
-            writer = csv.DictWriter(text, rows[0], lineterminator="\n")
-            writer.writeheader()
-            writer.writerows(rows)
-            write_atomically(folder / CSV_FILE, text.getvalue())
+    @property
+    def rows(self) -> list[dict[str, Any]]:
+        """One for each detector and SNR, with the columns of `results.csv`."""
+        return [self._row(name, *point) for name in self.detectors for point in self.curve(name)]
+
+    @property
+    def is_coded(self) -> bool:
+        return any(tally.blocks.trials for point in self.points for tally in point.tallies.values())
+
+    @property
+    def rate_name(self) -> str:
+        return "BLER" if self.is_coded else self.metric.upper()
 
     def curve(self, detector: str) -> list[tuple[float, Tally]]:
         """One detector's finished points."""
+        check_choice("detector", detector, self.detectors)
         return [
             (point.snr_db, point.tallies[detector])
             for point in self.points
             if point.finished and detector in point.tallies
         ]
 
-    def row(self, detector: str, snr_db: float, tally: Tally) -> dict[str, Any]:
+    def crossing(self, detector: str, rate: float | None = None) -> Crossing | None:
+        """The SNR at which a curve falls through an error rate, as `(snr_db, low, high)`."""
+        counts = [(snr, tally.scored(self.metric)) for snr, tally in self.curve(detector)]
+        return crossing(counts, self.rate if rate is None else rate)
+
+    def plot(self) -> "Figure":
+        """A Matplotlib figure of the metric, or with a code of the block error rate."""
+        from unfolded_bp.report import curves  # Matplotlib would delay a run's start by a second
+
+        if (figure := curves.figure_of(self.rate_name.lower(), *self._drawn())) is None:
+            raise UsageError("these results have no finished point yet")
+        return figure
+
+    def save_figures(self, folder: Path) -> None:
+        from unfolded_bp.report import curves
+
+        curves.save_figures(folder, *self._drawn())
+
+    def save(self, folder: str | Path) -> None:
+        """Write the counts, from which a run continues, and the finished points as CSV."""
+        Path(folder).mkdir(parents=True, exist_ok=True)
+        write_record(Path(folder, COUNTS_FILE), FORMAT_VERSION, asdict(self))
+        if rows := self.rows:
+            text = io.StringIO()
+            writer = csv.DictWriter(text, rows[0], lineterminator="\n")
+            writer.writeheader()
+            writer.writerows({key: _cell(key, value) for key, value in row.items()} for row in rows)
+            write_atomically(Path(folder, CSV_FILE), text.getvalue())
+
+    def __repr__(self) -> str:
+        return f"{self.title}\n{as_text(self._table())}"
+
+    def _repr_html_(self) -> str:
+        return as_html([[self.title]]) + as_html(self._table())
+
+    def _table(self) -> list[list[str]]:
+        unit = {"BER": "bits", "SER": "symbols", "BLER": "blocks"}[self.rate_name]
+        rows = [["detector", AXES[self.snr_axis], unit, "errors", self.rate_name, "95% interval"]]
+        for name in self.detectors:
+            for snr_db, tally in self.curve(name):
+                count = tally.scored(self.metric)
+                rows.append(
+                    [name, f"{snr_db:g}", f"{count.trials:,}", f"{count.errors:,}", *count.texts()]
+                )
+        return rows
+
+    def _drawn(self) -> Any:
+        from unfolded_bp.report.curves import Look
+
+        look = Look(self.title, self.snr_axis, self.metric, self.reference)
+        return {name: self.curve(name) for name in self.detectors}, look
+
+    def _row(self, detector: str, snr_db: float, tally: Tally) -> dict[str, Any]:
+        symbols, es_n0_db = _rates("ser", tally.symbols), snr_db - self.axis_offset_db
         row = {
             "detector": detector,
-            "snr_db": f"{snr_db:g}",
-            "ebn0_db": f"{snr_db - self.ebn0_offset_db:.4f}",
+            "snr_db": snr_db,
+            "ebn0_db": es_n0_db - self.ebn0_offset_db,
             "bits": tally.bits.trials,
             "bit_errors": tally.bits.errors,
             **_rates("ber", tally.bits),
-            "ser": _rates("ser", tally.symbols)["ser"],
-            "seconds": f"{tally.seconds:.4f}",
-            "drops": tally.bits.drops,
+            "ser": symbols["ser"],
+            "seconds": tally.seconds,
+            "drops": tally.drops,
             "independent_units": tally.bits.units,
             "symbol_errors": tally.symbols.errors,
             "upper_limit": int(tally.bits.errors == 0),
@@ -74,11 +155,17 @@ class Results:
             row |= _rates("coded_ber", tally.decoded_bits)
             row |= {"blocks": tally.blocks.trials, "block_errors": tally.blocks.errors}
             row |= _rates("bler", tally.blocks)
-        return {**row, "format_version": FORMAT_VERSION}
+        row |= {"format_version": FORMAT_VERSION, **symbols, "es_n0_db": es_n0_db}
+        return row | {"reached": dict(tally.reached), "unproved": tally.unproved}
 
 
-def _rates(name: str, count: ErrorCount) -> dict[str, str]:
+def _rates(name: str, count: ErrorCount) -> dict[str, float]:
     """A rate and its interval. Without errors the rate is the upper limit, never 0."""
     low, high = count.interval()
-    values = {name: count.rate or high, f"{name}_low": low, f"{name}_high": high}
-    return {key: f"{value:.6e}" for key, value in values.items()}
+    return {name: count.rate or high, f"{name}_low": float(low), f"{name}_high": high}
+
+
+def _cell(column: str, value: Any) -> Any:
+    if isinstance(value, dict):
+        return " ".join(f"{name}={count}" for name, count in value.items())
+    return format(value, _DIGITS.get(column, ".6e")) if isinstance(value, float) else value

@@ -23,6 +23,13 @@ _PRESETS = {
     "layered_learned": ("#882255", "h"),
     "layered_plus": ("#CC3399", "*"),
     "oampnet2": ("#999933", "p"),
+    "layered_search": ("#C1121F", "o"),
+    "ml": ("#000000", "x"),
+    "kbest": ("#7B4FBF", "<"),
+    "zf": ("#8C8C8C", "X"),
+    "amp": ("#E69F00", "^"),
+    "ep_learned": ("#56B4E9", "P"),
+    "gepnet": ("#882255", "h"),
 }
 _OTHERS = tuple(
     zip(
@@ -46,12 +53,21 @@ def line_styles(names: Iterable[str]) -> dict[str, dict[str, Any]]:
     return styles
 
 
+class _Figure(Figure):
+    """A notebook shows it as a picture even if pyplot was never imported."""
+
+    def _repr_png_(self) -> bytes:
+        content = io.BytesIO()
+        self.savefig(content, format="png")
+        return content.getvalue()
+
+
 def new_figure(
-    width: float = 5.6, height: float = 4.2, columns: int = 1
+    width: float = 5.6, height: float = 4.2, columns: int = 1, rows: int = 1
 ) -> tuple[Figure, list[Axes]]:
     """A figure that needs no display and leaves pyplot's state alone."""
-    figure = Figure(figsize=(width, height), dpi=110, layout="constrained")
-    panels = list(figure.subplots(1, columns, squeeze=False)[0])
+    figure = _Figure(figsize=(width, height), dpi=110, layout="constrained")
+    panels = list(figure.subplots(rows, columns, squeeze=False).flat)
     for axes in panels:
         axes.grid(which="major", color="0.85", linewidth=0.7)
         axes.grid(which="minor", color="0.94", linewidth=0.5)

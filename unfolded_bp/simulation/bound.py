@@ -11,8 +11,8 @@ from unfolded_bp.simulation.link import Batch
 class Bound:
     """Stands beside the detectors in a simulation. It knows the true channel and the symbols."""
 
-    def __init__(self, constellation: Constellation, name: str = "bound") -> None:
-        self.constellation, self.name = constellation, name
+    def __init__(self, constellation: Constellation) -> None:
+        self.constellation = constellation
 
     def __call__(self, batch: Batch) -> Float[Tensor, "D T M bits"]:
         h, n0 = batch.drops.h, batch.true_n0[:, None, None]

@@ -71,16 +71,23 @@ class ErrorCount:
         high = _gamma_quantile(1 - tail, self.errors + burst, variance + burst**2)
         return Interval(low / self.trials, min(1.0, high / self.trials))
 
+    def texts(self) -> tuple[str, str]:
+        """The rate, or without errors its upper limit, and the interval."""
+        low, high = self.interval()
+        return f"{self.rate:.2e}" if self.errors else f"<{high:.2e}", f"[{low:.2e}, {high:.2e}]"
+
 
 @dataclass
 class Tally:
-    """One detector's counts at one SNR. The last two stay empty without a code."""
+    """One detector's counts at one SNR. `decoded_bits` and `blocks` stay empty without a code."""
 
     bits: ErrorCount
     symbols: ErrorCount
     decoded_bits: ErrorCount
     blocks: ErrorCount
     seconds: float
+    reached: dict[str, int] = field(default_factory=dict)  # vectors, by the name of the search
+    unproved: int | None = None  # vectors that a sphere decoder could not prove
 
     @classmethod
     def empty(cls, distinct: int | None) -> "Tally":
@@ -89,12 +96,15 @@ class Tally:
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Tally":
         counts = {name: ErrorCount(**stored[name]) for name in _COUNTS}
-        return cls(**counts, seconds=stored["seconds"])
+        return cls(**{**stored, **counts})
 
     @property
-    def judged(self) -> ErrorCount:
-        """The count that stopping and crossings go by: blocks with a code, else bits."""
-        return self.blocks if self.blocks.trials else self.bits
+    def drops(self) -> int:
+        return self.bits.drops
+
+    def scored(self, metric: str) -> ErrorCount:
+        """The count that stopping and crossings go by: blocks with a code, else the metric's."""
+        return self.blocks if self.blocks.trials else self.symbols if metric == "ser" else self.bits
 
 
 def _gamma_quantile(probability: float, mean: float, variance: float) -> float:

@@ -1,9 +1,10 @@
 """The uplink of eq. (1): from a seed to bits, channels and received vectors."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
 from enum import IntEnum
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,13 +15,15 @@ from unfolded_bp.beams import BeamPlan, BeamRule, dft
 from unfolded_bp.channels.estimation import Estimator
 from unfolded_bp.channels.source import ChannelSource, Drops, complex_normal
 from unfolded_bp.detectors.detector import Detector
-from unfolded_bp.errors import UsageError, whole
+from unfolded_bp.errors import UsageError, check_integer, construct
 from unfolded_bp.modulation import Constellation
 from unfolded_bp.planes import power
 from unfolded_bp.simulation.coding import Ldpc
+from unfolded_bp.simulation.snr import snr_range
 
 MOST_EDGES = 2**26  # antennas x users x vectors, for one channel
 _BATCH_EDGES = 2**21
+_GPU_BATCH_EDGES, _GPU_BATCH_VECTORS = 2**25, 2**14
 
 
 class Stream(IntEnum):
@@ -29,6 +32,11 @@ class Stream(IntEnum):
     EVALUATION = 0
     TRAINING = 1
     VALIDATION = 2
+
+
+def batch_seed(seed: int, stream: Stream, index: int) -> int:
+    entropy = [check_integer("seed", seed, 0), stream, index]
+    return int(np.random.SeedSequence(entropy).generate_state(1)[0])
 
 
 @dataclass(frozen=True)
@@ -43,21 +51,43 @@ class Batch:
     drops: Drops  # the true channels
     true_n0: Float[Tensor, " D"]
     message: Bool[Tensor, "D M K"] | None  # the information bits of a coded link
-    _choose_plan: Callable[[], BeamPlan]
+    rule: BeamRule
 
     @cached_property
     def plan(self) -> BeamPlan:
-        """The beams of each drop, as `[D, 1, ...]`."""
-        return self._choose_plan()[:, None]
+        """Each drop's beams, as `[D, 1, ...]`: from its statistics where they point anywhere."""
+        h, powers = self.h[:, 0], self.drops.beam_powers
+        if self.rule.kind == "dft":
+            return self.rule.from_powers(power(dft(h, -2)) if powers is None else powers)[:, None]
+        if powers is None:
+            return self.rule.from_covariance(h.mT.unsqueeze(-1) * h.mH.unsqueeze(-2))[:, None]
+        return self.rule.from_covariance(self.drops.covariance())[:, None]
 
     def arguments(self, detector: Detector) -> tuple[Tensor, Tensor, Tensor, BeamPlan | None]:
-        """`(y, h, n0, plan)`, without choosing a plan that the detector would ignore."""
-        return self.y, self.h, self.n0, self.plan if detector.uses_plan else None
+        """`(y, h, n0, plan)` in the detector's precision, with no plan that it would ignore."""
+        is_double = any(each.dtype == torch.float64 for each in detector.parameters())
+        y = self.y.to(torch.complex128) if is_double else self.y
+        return y, self.h, self.n0, self.plan if detector.uses_plan else None
 
 
 @dataclass(frozen=True)
 class Link:
-    """A channel source, with what is sent over it and what the receiver knows of it."""
+    """A channel source, with what is sent over it and what the receiver knows of it.
+
+    Each drop has one channel h and T vectors y = h x + noise. Symbols have energy 1, so the noise
+    variance at an antenna is N0 = 10^(-snr_db / 10).
+
+    Args:
+        source: the channels.
+        constellation: a `Constellation`, or a name such as `16qam`.
+        vectors_per_channel: T. With a code it follows from the codeword's length.
+        beams, estimator, code: mappings with the keys of the commands' sections `beams`,
+            `estimation` and `code`.
+
+    >>> batch = ubp.Link(ubp.Rayleigh(8, 4), "16qam", vectors_per_channel=3).draw(5, snr_db=10)
+    >>> batch.y.shape, batch.h.shape, batch.bits.shape
+    (torch.Size([5, 3, 8]), torch.Size([5, 1, 8, 4]), torch.Size([5, 3, 4, 4]))
+    """
 
     source: ChannelSource
     constellation: Constellation = field(default_factory=lambda: Constellation(2))
@@ -67,8 +97,20 @@ class Link:
     code: Ldpc | None = None
 
     def __post_init__(self) -> None:
+        if not isinstance(self.source, ChannelSource):
+            raise UsageError(f"a link needs a ChannelSource, not a {type(self.source).__name__}")
+        if not isinstance(given := self.constellation, Constellation):
+            named = Constellation(given) if isinstance(given, int) else Constellation.named(given)
+            object.__setattr__(self, "constellation", named)
+        for name, kind in (("beams", BeamRule), ("estimator", Estimator), ("code", Ldpc)):
+            if isinstance(options := getattr(self, name), Mapping):
+                object.__setattr__(self, name, construct(kind, options))
         self.beams.sizes(self.source.antennas, self.source.users)
         self.estimator.pilot_energy(self.source.users)
+        if self.code is not None and self.code.length % (
+            bits := self.constellation.bits_per_symbol
+        ):
+            raise UsageError(f"code.length must be a multiple of {bits} bits a symbol")
         if self.edges > MOST_EDGES:
             raise UsageError(
                 f"antennas x users x vectors a channel is {self.edges}, past the limit of "
@@ -80,7 +122,7 @@ class Link:
         """T. A coded link sends one codeword a user over each channel."""
         if self.code is not None:
             return self.code.length // self.constellation.bits_per_symbol
-        return whole("vectors_per_channel", self.vectors_per_channel)
+        return check_integer("vectors_per_channel", self.vectors_per_channel)
 
     @property
     def edges(self) -> int:
@@ -91,16 +133,47 @@ class Link:
         return self.vectors * self.source.users * self.constellation.bits_per_symbol
 
     @property
+    def information_bits(self) -> float:
+        """In one symbol."""
+        rate = 1.0 if self.code is None else self.code.message_length / self.code.length
+        return rate * self.constellation.bits_per_symbol
+
+    @property
     def batch_drops(self) -> int:
-        """Drops in a batch. It bounds memory, and like the samples it depends on no machine."""
+        """Drops in a batch on a CPU. It bounds memory, and like the samples fits any machine."""
+        return max(1, min(self.source.most_drops, _BATCH_EDGES // self._drop_cost))
+
+    def batch_drops_on(self, device: torch.device | str) -> int:
+        if torch.device(device).type == "cpu" or self.source.most_drops < ChannelSource.most_drops:
+            return self.batch_drops
+        # Activations hold a number for each level, and EP a matrix of 2 M x 2 M for each vector.
+        overload = max(1, self.source.users / self.source.antennas)
+        cost = self._drop_cost * overload * self.constellation.level_count / 2
+        return max(1, min(_GPU_BATCH_VECTORS // self.vectors, int(_GPU_BATCH_EDGES / cost)))
+
+    @property
+    def _drop_cost(self) -> int:
         with_covariances = self.beams.kind == "eigen" or self.estimator.method == "mmse"
-        cost = self.edges + with_covariances * self.source.users * self.source.antennas**2 // 4
-        return max(1, min(self.source.most_drops, _BATCH_EDGES // cost))
+        return self.edges + with_covariances * self.source.users * self.source.antennas**2 // 4
+
+    def identity(self) -> dict[str, Any]:
+        """What decides the samples, under the names of the commands' keys."""
+        return {
+            "system": {
+                "modulation": self.constellation.name,
+                "vectors_per_channel": self.vectors_per_channel,
+            },
+            "channel": self.source.identity(),
+            "source": self.source.summary(),
+            "beams": asdict(self.beams),
+            "estimation": asdict(self.estimator),
+            "code": None if self.code is None else asdict(self.code),
+        }
 
     def draw(
         self,
         drops: int,
-        snr_db: float | tuple[float, float],
+        snr_db: Any,
         seed: int = 0,
         index: int = 0,
         device: torch.device | str = "cpu",
@@ -109,30 +182,20 @@ class Link:
         """Batch number `index` of a seed. It has the same bits, channels and noise at every SNR.
 
         Args:
-            snr_db: Es/N0, or a range from which each drop draws its own.
+            snr_db: Es/N0, or a range `(low, high)` from which each drop draws its own.
         """
-        state = np.random.SeedSequence([whole("seed", seed, 0), stream, index]).generate_state(1)
-        generator = torch.Generator(device).manual_seed(int(state[0]))
-        drawn = self.source.draw(range(index * drops, (index + 1) * drops), generator)
-        bits, message = self._bits(drops, generator)
-        x = self.constellation.modulate(bits)
-        low, high = snr_db if isinstance(snr_db, tuple) else (snr_db, snr_db)
-        snr = low + (high - low) * torch.rand(drops, device=device, generator=generator)
-        n0 = 10 ** (-snr / 10)
-        noise = complex_normal(generator, drops, self.vectors, self.source.antennas)
-        y = x @ drawn.h.mT + n0.sqrt()[:, None, None] * noise
-        h, told_n0 = self.estimator.estimate(drawn, n0, generator)
-        return Batch(
-            bits,
-            x,
-            y,
-            h[:, None],
-            told_n0[:, None],
-            drawn,
-            n0,
-            message,
-            lambda: self._plan(drawn, h),
-        )
+        (low, high), drops = snr_range(snr_db), check_integer("drops", drops, 0)
+        generator = torch.Generator(device).manual_seed(batch_seed(seed, stream, index))
+        with torch.autocast(generator.device.type, enabled=False):
+            drawn = self.source.draw(range(index * drops, (index + 1) * drops), generator)
+            bits, message = self._bits(drops, generator)
+            x = self.constellation.modulate(bits)
+            uniform = torch.rand(drops, dtype=torch.float32, device=device, generator=generator)
+            n0 = 10 ** (-(low + (high - low) * uniform) / 10)
+            noise = complex_normal(generator, drops, self.vectors, self.source.antennas)
+            y = x @ drawn.h.mT + n0.sqrt()[:, None, None] * noise
+            h, told_n0 = self.estimator.estimate(drawn, n0, generator)
+        return Batch(bits, x, y, h[:, None], told_n0[:, None], drawn, n0, message, self.beams)
 
     def _bits(self, drops: int, generator: torch.Generator) -> tuple[Tensor, Tensor | None]:
         def coin(*shape: int) -> Tensor:
@@ -144,14 +207,4 @@ class Link:
         if self.code is None:
             return coin(drops, self.vectors, users, width), None
         message = coin(drops, users, self.code.message_length)
-        return self.code.encode(message), message
-
-    def _plan(self, drawn: Drops, h: Complex[Tensor, "D N M"]) -> BeamPlan:
-        """From the drop's statistics where they point anywhere, else from the known channel."""
-        if drawn.beam_powers is not None:
-            if self.beams.kind == "eigen":
-                return self.beams.from_covariance(drawn.covariance())
-            return self.beams.from_powers(drawn.beam_powers)
-        if self.beams.kind == "eigen":
-            return self.beams.from_covariance(h.mT.unsqueeze(-1) * h.mH.unsqueeze(-2))
-        return self.beams.from_powers(power(dft(h, -2)))
+        return self.code.encode(message, width), message

@@ -1,7 +1,7 @@
 """The Monte Carlo loop.
 
-Batch i is a function of (seed, i) alone, and batches are counted in order. The counts therefore
-do not depend on the number of ranks, or on where a run was interrupted.
+Batch i is a function of (seed, i) alone, and each detector counts the drops in order. The counts
+therefore do not depend on the number of ranks, on interruptions, or on how a run grew.
 """
 
 import math
@@ -13,15 +13,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_bp.detectors.detector import Detector
 from unfolded_bp.errors import UsageError
-from unfolded_bp.simulation.bound import Bound
+from unfolded_bp.simulation.contender import Contender
 from unfolded_bp.simulation.counts import Tally
-from unfolded_bp.simulation.link import Batch, Link
+from unfolded_bp.simulation.link import Batch, Link, Stream, batch_seed
 from unfolded_bp.simulation.ranks import Ranks
 from unfolded_bp.simulation.stopping import Grid, StopRule
-
-Contender = Detector | Bound
+from unfolded_bp.tensors import seeded, synchronise
 
 
 @dataclass
@@ -40,91 +38,141 @@ class Point:
 
 
 class _Outcome(NamedTuple):
-    """One detector on one batch."""
+    """One detector on one batch. Each list has an entry for each drop."""
 
     seconds: float
-    errors: dict[str, tuple[list[int], int]]  # by count of `Tally`: each drop's errors, and trials
+    errors: dict[str, tuple[list[int], int]]  # by count of `Tally`: errors, and trials in a drop
+    reached: dict[str, list[int]]
+    unproved: list[int] | None
+
+    def add_to(self, tally: Tally, drops: slice) -> None:
+        each_drop = self.errors["bits"][0]
+        tally.seconds += self.seconds * len(each_drop[drops]) / len(each_drop)
+        for count, (errors, trials) in self.errors.items():
+            getattr(tally, count).add(errors[drops], trials)
+        for name, vectors in self.reached.items():
+            tally.reached[name] = tally.reached.get(name, 0) + sum(vectors[drops])
+        if self.unproved is not None:
+            tally.unproved = (tally.unproved or 0) + sum(self.unproved[drops])
 
 
 @dataclass(frozen=True)
 class MonteCarlo:
-    """Detectors on a link, over a grid of SNRs."""
+    """Detectors on a link, over a grid of SNRs that lie `offset_db` above Es/N0."""
 
     link: Link
     contenders: Sequence[Contender]
     grid: Grid
     stop: StopRule
+    batch: int
     seed: int = 0
     device: str = "cpu"
+    offset_db: float = 0.0
     ranks: Ranks = field(default_factory=Ranks)
 
-    def run(self, points: list[Point]) -> Iterator[Point]:
-        """Extend `points`, which holds what an earlier run counted.
+    def run(self, points: list[Point]) -> Iterator[tuple[Point, float]]:
+        """Extend `points`, which holds what earlier runs counted.
 
-        Yields the current point whenever `points` is in a state that may be saved, and each point
-        exactly once as finished.
+        Yields the current point and its progress whenever `points` is in a state that may be
+        saved, and each point exactly once as finished.
         """
         active = list(self.contenders)
-        for place, snr_db in enumerate(self.grid.snrs):
-            if place == len(points):
-                tallies = {each.name: Tally.empty(self.link.source.distinct) for each in active}
-                points.append(Point(snr_db, tallies))
-            point = points[place]
-            while not point.finished:
-                yield point
-                self._advance(point, active)
-            yield point
-            active = [each for each in active if not self.grid.ends_curve(point.tallies[each.name])]
+        for snr_db in self.grid.snrs:
+            point = next((each for each in points if each.snr_db == snr_db), None)
+            if point is None:
+                points.append(point := Point(snr_db, {}))
+            # One channel says nothing about others, so its interval is over the noise alone.
+            distinct = None if self.link.source.distinct == 1 else self.link.source.distinct
+            for each in active:
+                point.tallies.setdefault(each.name, Tally.empty(distinct))
+            while behind := self._behind(point, active):
+                point.finished = False
+                yield point, min(self.stop.progress(point.tallies[each.name]) for each in active)
+                self._advance(point, active, behind)
+            point.tallies = {name: each for name, each in point.tallies.items() if each.drops}
+            point.finished = True
+            yield point, 1.0
+            counts = {name: each.scored(self.stop.metric) for name, each in point.tallies.items()}
+            active = [each for each in active if not self.grid.ends_curve(counts[each.name])]
             if not active:
                 return
 
     @torch.no_grad()
-    def rehearse(self) -> None:
+    def warm_up(self) -> None:
         """Try a few drops: mistakes show before anything is written, and compiling is not timed."""
-        size = min(8, self.link.batch_drops)
-        batch = self.link.draw(size, self.grid.snrs[0], self.seed, 0, self.device)
+        batch = self._draw(min(8, self.batch), self.grid.snrs[0], 0)
+        passes = 1 if self.link.code is None else self.link.code.outer_iterations
         for contender in self.contenders:
-            self._judge(contender, batch, size)
+            if passes > 1 and not contender.takes_prior:
+                raise UsageError(
+                    f"{contender.name} cannot use a prior, which code.outer_iterations={passes} "
+                    "needs; layered_search, kbest, ml and ep can"
+                )
+            self._score(contender, batch, 0)
 
-    def _advance(self, point: Point, active: list[Contender]) -> None:
-        """Simulate one batch on each rank, and count them in order until the point ends."""
-        running = [each for each in active if self.stop.wants_more(point.tallies[each.name])]
-        mine = self._simulate(point.snr_db, point.batches + self.ranks.rank, running)
-        for outcomes in self.ranks.gather(mine):
-            for name, outcome in outcomes.items():
-                if not self.stop.wants_more(point.tallies[name]):
-                    continue
-                point.tallies[name].seconds += outcome.seconds
-                for count, (errors, trials) in outcome.errors.items():
-                    getattr(point.tallies[name], count).add(errors, trials)
-            point.batches += 1
-            point.finished = self.stop.progress(list(point.tallies.values())) >= 1
-            if point.finished:
-                return
+    @property
+    def _most_drops(self) -> int:
+        return math.ceil(self.stop.max_bits / self.link.bits_per_drop)
 
-    @torch.no_grad()
-    def _simulate(self, snr_db: float, index: int, active: list[Contender]) -> dict[str, _Outcome]:
-        size = self.link.batch_drops
-        left = math.ceil(self.stop.max_bits / self.link.bits_per_drop) - index * size
-        if left <= 0:
-            return {}
-        batch = self.link.draw(size, snr_db, self.seed, index, self.device)
-        return {each.name: self._judge(each, batch, left) for each in active}
+    def _behind(self, point: Point, active: list[Contender]) -> dict[str, int]:
+        """The detectors that need more drops, each with the number that it must not pass."""
+        tallies = {each.name: point.tallies[each.name] for each in active}
+        short = [name for name, tally in tallies.items() if self.stop.progress(tally) < 1]
+        if not self.stop.together:
+            return dict.fromkeys(short, self._most_drops)
+        goal = self._most_drops if short else max(tally.drops for tally in tallies.values())
+        return {name: goal for name, tally in tallies.items() if tally.drops < goal}
 
-    def _judge(self, contender: Contender, batch: Batch, most_drops: int) -> _Outcome:
-        arguments: Any = batch.arguments(contender) if isinstance(contender, Detector) else [batch]
-        start = time.perf_counter()
-        llr = contender(*arguments)
-        if llr.sum().isnan():  # this also waits for a GPU, as the timing needs
-            raise UsageError(f"{contender.name} returned NaN, so its errors cannot be counted")
-        seconds = time.perf_counter() - start
-        wrong: dict[str, Tensor] = {"bits": (llr > 0) != batch.bits}
-        wrong["symbols"] = wrong["bits"].any(-1)
-        if self.link.code is not None and batch.message is not None:
-            wrong["decoded_bits"] = self.link.code.decode(llr) != batch.message
-            wrong["blocks"] = wrong["decoded_bits"].any(-1)
+    def _advance(self, point: Point, active: list[Contender], behind: dict[str, int]) -> None:
+        """Simulate one batch on each rank, and count them in order while they are needed."""
+        first = min(point.tallies[name].drops for name in behind) // self.batch
+        mine = first + self.ranks.rank
+        running = [
+            each
+            for each in active
+            if point.tallies[each.name].drops // self.batch <= mine
+            and mine * self.batch < behind.get(each.name, 0)
+        ]
+        with torch.no_grad():
+            batch = self._draw(self.batch, point.snr_db, mine) if running else None
+            scored = {each.name: self._score(each, batch, mine) for each in running if batch}
+        for index, outcomes in enumerate(self.ranks.gather(scored), start=first):
+            start = index * self.batch
+            for name, goal in self._behind(point, active).items():
+                tally = point.tallies[name]
+                if name in outcomes and tally.drops // self.batch == index:
+                    outcomes[name].add_to(tally, slice(tally.drops - start, goal - start))
+                    point.batches = max(point.batches, index + 1)
+
+    def _draw(self, drops: int, snr_db: float, index: int) -> Batch:
+        return self.link.draw(drops, snr_db - self.offset_db, self.seed, index, self.device)
+
+    def _score(self, contender: Contender, batch: Batch, index: int) -> _Outcome:
+        call, seconds = contender.ready_for(batch), []
+
+        def timed(prior: Tensor | None) -> Any:
+            synchronise(self.device)
+            start = time.perf_counter()
+            detection = call(prior)
+            synchronise(self.device)
+            seconds.append(time.perf_counter() - start)
+            if detection.llr.isnan().any():
+                raise UsageError(f"{contender.name} returned NaN, so its errors cannot be counted")
+            return detection
+
+        # Some detectors draw random numbers.
+        with seeded(batch_seed(self.seed, Stream.EVALUATION, index) + 1, self.device):
+            llr, searches = timed(None)
+            wrong: dict[str, Tensor] = {"bits": (llr > 0) != batch.bits}
+            wrong["symbols"] = wrong["bits"].any(-1)
+            if self.link.code is not None and batch.message is not None:
+                decoded = self.link.code.decode(llr, lambda prior: timed(prior).llr)
+                wrong["decoded_bits"] = decoded != batch.message
+                wrong["blocks"] = wrong["decoded_bits"].any(-1)
         errors = {
-            count: (each[:most_drops].flatten(1).sum(1).tolist(), each[0].numel())
-            for count, each in wrong.items()
+            name: (each.flatten(1).sum(1).tolist(), each[0].numel()) for name, each in wrong.items()
         }
-        return _Outcome(seconds * min(1, most_drops / len(llr)), errors)
+        proves = contender.searches
+        reached = {name: (searches >= k).sum(1).tolist() for k, name in enumerate(proves)}
+        unproved = (searches == len(proves)).sum(1).tolist() if any(proves.values()) else None
+        return _Outcome(sum(seconds), errors, reached, unproved)

@@ -31,6 +31,9 @@ def joined() -> Iterator[Ranks]:
     if int(os.environ.get("WORLD_SIZE", "1")) == 1:
         yield Ranks()
         return
+    if dist.is_initialized():  # the caller's own group
+        yield Ranks(dist.get_rank(), dist.get_world_size())
+        return
     dist.init_process_group("gloo")
     try:
         yield Ranks(dist.get_rank(), dist.get_world_size())

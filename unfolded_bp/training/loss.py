@@ -1,4 +1,6 @@
-"""The training loss."""
+"""The training losses. Each takes LLRs and the bits that were sent, and gives one number."""
+
+from collections.abc import Callable
 
 from jaxtyping import Bool, Float
 from torch import Tensor
@@ -6,24 +8,40 @@ from torch.nn.functional import softplus
 
 from unfolded_bp.detectors.detector import Readout
 
+Loss = Callable[[Tensor, Tensor], Tensor]
 # Surer bits add nothing to the loss, and their gradients would be denormal numbers, which are slow.
 _SURE = 25.0
 
 
 def cross_entropy(llr: Float[Tensor, "*shape"], bits: Bool[Tensor, "*shape"]) -> Tensor:
     """Each bit's cross-entropy, in nats."""
-    return softplus((llr * (1 - 2 * bits.to(llr.dtype))).clamp_min(-_SURE))
+    return softplus(_towards_wrong_bit(llr, bits))
+
+
+def tempered_cross_entropy(llr: Float[Tensor, "D T M B"], bits: Bool[Tensor, "D T M B"]) -> Tensor:
+    """log(1 + a vector's cross-entropy): the logarithm keeps a rare burst from ruling."""
+    return cross_entropy(llr, bits).sum((-2, -1)).log1p().mean()
+
+
+def soft_bit_errors(llr: Float[Tensor, "D T M B"], bits: Bool[Tensor, "D T M B"]) -> Tensor:
+    """A vector's bit errors, each counted by a sigmoid so that it has a gradient."""
+    return _towards_wrong_bit(llr, bits).clamp_max(_SURE).sigmoid().sum((-2, -1)).mean()
+
+
+LOSSES: dict[str, Loss] = {"bit_errors": soft_bit_errors, "cross_entropy": tempered_cross_entropy}
 
 
 def layered_loss(
-    readouts: list[Readout], bits: Bool[Tensor, "D T M bits"], earlier: int, weight: float
+    readouts: list[Readout],
+    bits: Bool[Tensor, "D T M bits"],
+    earlier: int,
+    weight: float,
+    loss: Loss = tempered_cross_entropy,
 ) -> Float[Tensor, ""]:
-    """log(1 + a vector's cross-entropy) at the last layer, plus `weight` of it at `earlier` ones.
-
-    The logarithm keeps a rare burst of errors from ruling the gradient.
-    """
-    *before, last = (
-        cross_entropy(readout.llr, bits).sum((-2, -1)).log1p().mean()
-        for readout in readouts[-1 - earlier :]
-    )
+    """The loss at the last layer, plus `weight` of it at `earlier` ones."""
+    *before, last = (loss(readout.llr, bits) for readout in readouts[-1 - earlier :])
     return last + weight * sum(before)
+
+
+def _towards_wrong_bit(llr: Tensor, bits: Tensor) -> Tensor:
+    return (llr * (1 - 2 * bits.to(llr.dtype))).clamp_min(-_SURE)

@@ -1,7 +1,9 @@
 """The Lightning module: one step, and the record of the best validated weights."""
 
+import inspect
+import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +13,15 @@ from torch import Tensor
 
 from unfolded_bp.detectors import weights
 from unfolded_bp.detectors.detector import Detector
-from unfolded_bp.simulation.link import Batch, Stream
-from unfolded_bp.training.loss import layered_loss
+from unfolded_bp.errors import NotFiniteError, UsageError, check_choice
+from unfolded_bp.simulation.link import Batch, Stream, batch_seed
+from unfolded_bp.tensors import evaluating, seeded
+from unfolded_bp.training.loss import LOSSES, Loss, layered_loss
 from unfolded_bp.training.recipe import Recipe, Scenario
 from unfolded_bp.training.validation import Cell, Validation, score, validation_llrs
 
-CHECKPOINT_VERSION = 1
+CHECKPOINT_VERSION = 2  # adds the record's `scores`, and each scalar's start to the state
+_LOGGED_EVERY = 5
 
 
 @dataclass
@@ -28,6 +33,7 @@ class Record:
     best_step: int
     best_values: dict[str, Any]
     skipped_steps: int = 0
+    scores: list[tuple[int, float]] = field(default_factory=list)  # of each validation, by step
 
     def summary(self) -> dict[str, Any]:
         return {
@@ -35,14 +41,12 @@ class Record:
             "skipped_steps": self.skipped_steps,
             "start": [cell._asdict() for cell in self.start],
             "best": [cell._asdict() for cell in self.best],
+            "scores": self.scores,
         }
 
 
-Watcher = Callable[[int, Validation, Record], None]  # told of each validation, with its step
-
-
 class Learner(lightning.LightningModule):
-    """Trains a detector on batches that are a function of (seed, step, rank) alone.
+    """Trains a detector on batches that are a function of (seed, batch number, rank) alone.
 
     No generator state needs saving for a resumed run to be the unbroken one.
     """
@@ -53,15 +57,21 @@ class Learner(lightning.LightningModule):
         scenarios: list[Scenario],
         recipe: Recipe,
         seed: int,
-        out: Path,
-        watcher: Watcher,
+        out: Path | None,
+        loss: str | Loss,
+        optimizer: Any,
     ) -> None:
         super().__init__()
         self.detector, self.scenarios, self.recipe = detector, scenarios, recipe
-        self.seed, self.out, self.watcher = seed, out, watcher
+        self.seed, self.out, self._optimizer = seed, out, optimizer
+        # In a tuple, so that a loss which is a module stays out of the checkpoint.
+        self._loss = (loss if callable(loss) else LOSSES[check_choice("loss", loss, LOSSES)],)
+        self.watcher: Callable[[int, Validation], None] = lambda step, validation: None
         turns = [((k + 0.5) / each.weight, each) for each in scenarios for k in range(each.weight)]
         self._round = [scenario for _, scenario in sorted(turns, key=lambda turn: turn[0])]
         self._record: Record | None = None
+        self._twins: dict[int, Detector] = {}
+        self._last_loss = torch.zeros(())
 
     @property
     def record(self) -> Record:
@@ -72,43 +82,81 @@ class Learner(lightning.LightningModule):
             self._publish(start, improved=True)
         return self._record
 
-    def draw(self, step: int, rank: int = 0, ranks: int = 1) -> Batch:
-        scenario = self._round[step % len(self._round)]
-        size, index = self.recipe.channels_per_step, step * ranks + rank
-        return scenario.link.draw(
-            size, scenario.snr_db, self.seed, index, self.device, Stream.TRAINING
+    @property
+    def working_device(self) -> torch.device:
+        """Unlike `device`, also right before training starts and after it ends."""
+        return self.trainer.strategy.root_device
+
+    def detector_for(self, batch: Batch) -> Detector:
+        """The detector, or for a mix of modulations its twin with the same parameters."""
+        bits = batch.bits.shape[-1]
+        if bits not in self._twins:
+            link = next(
+                s.link for s in self.scenarios if s.link.constellation.bits_per_symbol == bits
+            )
+            self._twins[bits] = self.detector.for_modulation(link.constellation)
+        twin = self._twins[bits]
+        return (
+            twin if twin.training == self.detector.training else twin.train(self.detector.training)
         )
+
+    def draw(self, number: int, rank: int = 0, ranks: int = 1) -> Batch:
+        scenario = self._round[number % len(self._round)]
+        size, index = self.recipe.channels_per_step, number * ranks + rank
+        device = self.working_device
+        return scenario.link.draw(size, scenario.snr_db, self.seed, index, device, Stream.TRAINING)
 
     def loss(self, batch: Batch) -> Tensor:
-        if not (batch.y.sum() + batch.h.sum() + batch.n0.sum()).isfinite():
+        detector, recipe = self.detector_for(batch), self.recipe
+        try:
+            readouts = detector.trace(*batch.arguments(detector))[: self._depth()]
+        except NotFiniteError:
             # Every rank must take the backward pass; NaN gradients make all of them skip the step.
-            return sum(each.sum() for each in self.parameters()) * batch.n0.new_tensor(torch.nan)
-        readouts = self.detector.trace(*batch.arguments(self.detector))
-        return layered_loss(
-            readouts, batch.bits, self.recipe.earlier_layers, self.recipe.earlier_weight
+            return self._touch_all() * torch.nan
+        loss = layered_loss(
+            readouts, batch.bits, recipe.earlier_layers, recipe.earlier_weight, *self._loss
         )
+        if not isinstance(loss, Tensor) or loss.ndim:
+            raise UsageError("loss(llr, bits) must return one number, as a tensor: take its mean")
+        # Some layers may have had no part in this loss, and DDP waits for every gradient.
+        is_partial = recipe.layer_by_layer or bool(detector.searches)
+        return loss + 0 * self._touch_all() if is_partial else loss
 
     def train_dataloader(self) -> Any:
-        return range(self.recipe.steps_per_epoch)
+        return range(self.recipe.steps_per_epoch * self.trainer.accumulate_grad_batches)
 
     def configure_optimizers(self) -> Any:
-        optimiser = torch.optim.Adam(self.parameters(), self.recipe.learning_rate, foreach=True)
-        decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, self.recipe.steps)
-        return {"optimizer": optimiser, "lr_scheduler": {"scheduler": decay, "interval": "step"}}
+        parameters = [each for each in self.parameters() if each.requires_grad]
+        given, rate = self._optimizer, self.recipe.learning_rate
+        if given is None:  # the fused form keeps its count of steps on the device
+            is_real = not any(each.is_complex() for each in parameters)
+            given = torch.optim.Adam(parameters, rate, fused=is_real)
+        elif not isinstance(given, torch.optim.Optimizer):
+            given = given(parameters, lr=rate) if inspect.isclass(given) else given(parameters)
+        decay = torch.optim.lr_scheduler.CosineAnnealingLR(given, self.recipe.steps)
+        return {"optimizer": given, "lr_scheduler": {"scheduler": decay, "interval": "step"}}
 
     def on_train_start(self) -> None:
         _ = self.record
 
-    def training_step(self, _: int) -> Tensor:
-        loss = self.loss(self.draw(self.global_step, self.global_rank, self.trainer.world_size))
-        self.log("loss", loss, prog_bar=True, batch_size=self.recipe.channels_per_step)
+    def training_step(self, place: int) -> Tensor:
+        accumulated, ranks = self.trainer.accumulate_grad_batches, self.trainer.world_size
+        number = self.global_step * accumulated + place % accumulated
+        batch = self.draw(number, self.global_rank, ranks)
+        own_seed = batch_seed(self.seed, Stream.TRAINING, number * ranks + self.global_rank) + 1
+        with seeded(own_seed, self.working_device):  # for dropout
+            loss = self.loss(batch)
+        self._last_loss = loss.detach()
         return loss
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         norm = torch.nn.utils.clip_grad_norm_(self.parameters(), self.recipe.gradient_clip)
-        if not norm.isfinite():
-            optimizer.zero_grad(set_to_none=True)  # Adam leaves such parameters alone
+        size, loss = torch.stack((norm, self._last_loss.to(norm))).tolist()  # one wait for both
+        if not math.isfinite(size):
+            optimizer.zero_grad(set_to_none=True)  # optimisers leave such parameters alone
             self.record.skipped_steps += 1
+        elif self.logger and (self.global_step + 1) % min(_LOGGED_EVERY, self.recipe.steps) == 0:
+            self.logger.log_metrics({"loss": loss}, self.global_step)
 
     def on_train_epoch_end(self) -> None:
         validation, record = self._validate(), self.record
@@ -126,18 +174,44 @@ class Learner(lightning.LightningModule):
         stored = checkpoint["unfolded_bp"]["record"]
         cells = {name: [Cell(**cell) for cell in stored[name]] for name in ("start", "best")}
         self._record = Record(**{**stored, **cells})
+        decay, steps = checkpoint["lr_schedulers"][0], self.recipe.steps
+        if decay["T_max"] != steps:  # more steps: go on from this place of the longer cosine
+            share = (1 + math.cos(math.pi * decay["last_epoch"] / steps)) / 2
+            decay["T_max"] = steps
+            for group in checkpoint["optimizer_states"][0]["param_groups"]:
+                group["lr"] = share * group["initial_lr"]
 
     def validation_llrs(self) -> Iterator[tuple[Cell, Tensor, Tensor]]:
-        self.detector.eval()
-        vectors = self.recipe.validation_vectors
-        yield from validation_llrs(self.detector, self.scenarios, vectors, self.seed, self.device)
-        self.detector.train()
+        vectors, device = self.recipe.validation_vectors, self.working_device
+        with evaluating(self.detector), seeded(self.seed, device):
+            yield from validation_llrs(
+                self.detector_for, self.scenarios, vectors, self.seed, device
+            )
+
+    def forget_twins(self) -> None:
+        self._twins.clear()
+
+    def _depth(self) -> int | None:
+        """The layer that the loss is taken at; None for the last."""
+        if not self.recipe.layer_by_layer:
+            return None
+        layers = self.detector.layers
+        depths = [
+            k for k, layer in enumerate(layers, start=1) if any(True for _ in layer.parameters())
+        ]
+        depths = [*(depths or range(1, len(layers) + 1))][:-1] + [len(layers)]
+        return depths[self.global_step * len(depths) // self.recipe.steps]
+
+    def _touch_all(self) -> Tensor:
+        return torch.stack([each.sum().real for each in self.parameters()]).sum()
 
     def _validate(self) -> Validation:
         return [cell for cell, _, _ in self.validation_llrs()]
 
     def _publish(self, validation: Validation, improved: bool) -> None:
+        self.record.scores.append((self.global_step, score(validation)))
         if self.trainer.is_global_zero:
-            if improved:
-                weights.save(self.out / weights.FILE_NAME, self.detector, self.record.summary())
-            self.watcher(self.global_step, validation, self.record)
+            if improved and self.out is not None:
+                summary = {**self.record.summary(), "finished": False}
+                weights.save(self.out / weights.FILE_NAME, self.detector, summary)
+            self.watcher(self.global_step, validation)

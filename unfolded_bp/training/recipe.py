@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from unfolded_bp.errors import UsageError, number, whole
+from unfolded_bp.errors import UsageError, check_choice, check_integer, check_number
 from unfolded_bp.simulation.link import Batch, Link, Stream
 
 MOST_STEP_EDGES = 2**26  # channels x vectors x antennas x users, in one step
@@ -44,7 +44,7 @@ class Scenario:
 
 @dataclass(frozen=True)
 class Recipe:
-    """The optimisation's settings; `conf/train.yaml` explains each."""
+    """The optimisation's settings; `fit` explains each."""
 
     steps: int
     channels_per_step: int
@@ -54,13 +54,18 @@ class Recipe:
     earlier_weight: float
     validations: int
     validation_vectors: int
+    layer_by_layer: bool = False
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            if name in ("learning_rate", "gradient_clip", "earlier_weight"):
-                number(f"training.{name}", value, 0)
+            if name == "layer_by_layer":
+                check_choice("value of training.layer_by_layer", value, (False, True))
+            elif name in ("learning_rate", "gradient_clip", "earlier_weight"):
+                check_number(f"training.{name}", value, 0)
             else:
-                count = whole(f"training.{name}", value, 0 if name == "earlier_layers" else 1)
+                count = check_integer(
+                    f"training.{name}", value, 0 if name == "earlier_layers" else 1
+                )
                 object.__setattr__(self, name, count)
 
     @property

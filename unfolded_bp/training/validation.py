@@ -1,13 +1,14 @@
-"""Judging weights on the fixed validation stream."""
+"""Scoring weights on the fixed validation stream."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from unfolded_bp.detectors.detector import Detector
+from unfolded_bp.simulation.link import Batch
 from unfolded_bp.training.recipe import Scenario
 
 # Added to each count in the score, so that a few errors at a high SNR do not pick the weights.
@@ -33,7 +34,11 @@ def score(validation: Validation) -> float:
 
 
 def validation_llrs(
-    detector: Detector, scenarios: list[Scenario], vectors: int, seed: int, device: Any
+    detector_for: Callable[[Batch], Detector],
+    scenarios: list[Scenario],
+    vectors: int,
+    seed: int,
+    device: Any,
 ) -> Iterator[tuple[Cell, Tensor, Tensor]]:
     """Each cell with its LLRs and bits. Scenarios share `vectors` at each SNR by their weights."""
     total_weight = sum(scenario.weight for scenario in scenarios)
@@ -42,8 +47,10 @@ def validation_llrs(
         prefix = f"scenario_{place}_" if len(scenarios) > 1 else ""
         for snr_db in scenario.validation_snrs:
             with torch.no_grad():
-                batches = scenario.validation_batches(snr_db, share, seed, device)
-                pairs = [(detector(*batch.arguments(detector)), batch.bits) for batch in batches]
+                pairs = []
+                for batch in scenario.validation_batches(snr_db, share, seed, device):
+                    detector = detector_for(batch)
+                    pairs.append((detector(*batch.arguments(detector)), batch.bits))
             llr, bits = (torch.cat(part) for part in zip(*pairs, strict=True))
             errors = int((((llr > 0) != bits) | llr.isnan()).sum())
             yield (

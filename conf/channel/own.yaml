@@ -1,0 +1,2 @@
+# A ChannelSource of your own, by its class name. Name its file in `imports`.
+kind: ???

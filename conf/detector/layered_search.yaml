@@ -1,0 +1,49 @@
+# A short search for every vector. Only those still in doubt go on to EP layers, which guide wider
+# searches. The shipped weights serve every size, channel and modulation.
+name: layered_search
+pretrained: layered_search
+universal: true
+learn: [dropped_weight, dropped_slope, memory, gain, knee, guide_gain, guide_knee, guide_share,
+  guide_odds, odds_by_lost, odds_by_misfit, odds_by_evidence, damping, floor]
+stages:
+  short:
+    family: ubp.ListSearch
+    layers: 1
+    paths: 16
+    margin: 9
+    order: users
+    settle_below: -2.4
+    misfit_weight: 1.25
+    evidence_weight: 0.5
+    scalars: { knee: 15 }
+  ep: { family: Ep, layers: 3, damping: 0.3, gain: 0.8, floor: 0.1 }
+  guided:
+    family: ubp.ListSearch
+    layers: 1
+    paths: 48
+    guide: 0.15
+    guide_floor: 0.15
+    settle_below: -2
+    misfit_weight: 4
+    evidence_weight: 1
+    scalars: { knee: 15 }
+  long_ep: { family: Ep, layers: 10, damping: 0.5, gain: 0.8, floor: 0.1 }
+  wide:
+    family: ubp.ListSearch
+    layers: 1
+    paths: 128
+    guide: 0.25
+    guide_floor: 0.2
+    settle_below: 2
+    misfit_weight: 4
+    evidence_weight: 1
+    scalars: { knee: 15 }
+  soft_ep: { family: Ep, layers: 2, damping: 0.3, gain: 0.6 }
+  widest:
+    family: ubp.ListSearch
+    layers: 1
+    paths: 1024
+    margin: 16
+    guide: 0.1
+    guide_floor: 0.15
+    scalars: { knee: 15 }

@@ -1,0 +1,1 @@
+"""`evaluate` and `fit`, with their run folders: what the commands and notebooks call."""

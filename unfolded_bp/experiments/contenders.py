@@ -1,0 +1,106 @@
+"""From what a user names to the contenders of an evaluation."""
+
+import copy
+import inspect
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from torch import nn
+
+from unfolded_bp.detectors import weights
+from unfolded_bp.detectors.detector import Detector
+from unfolded_bp.detectors.loading import describe, load_detector, weights_file
+from unfolded_bp.errors import UsageError, check_choice, warn
+from unfolded_bp.experiments.imports import imported_object
+from unfolded_bp.files import as_list
+from unfolded_bp.simulation.bound import Bound
+from unfolded_bp.simulation.contender import Contender
+from unfolded_bp.simulation.link import Link
+
+_REFERENCE = re.compile(r".+\.py:\w+|[\w.]{2,}:[\w.]+")  # FILE.py:NAME or MODULE:NAME
+
+
+def chosen(detectors: Any, link: Link, backend: str, device: str, seed: int) -> list[Contender]:
+    """From one detector, a list, or a mapping from names. A repeat counts once."""
+    is_named = isinstance(detectors, Mapping) and not {"stages", "preset", "call"} & set(detectors)
+    sources = detectors.items() if is_named else [(None, each) for each in as_list(detectors)]
+    found: dict[str, Contender] = {}
+    for given, source in sources:
+        own_name, subject = _load(source, link, backend, device, seed)
+        name = own_name if given is None else str(given)
+        if name in found and not _are_alike(found[name].subject, subject):
+            if not callable(source) and (stored := weights_file(source)):
+                name = f"{name.partition('@')[0]}@{stored.parent}"
+            elif isinstance(source, str) and len(found) == 1:  # the preset beside its variation
+                found = {f"{name}_changed": Contender(f"{name}_changed", found[name].subject)}
+            else:
+                raise UsageError(f"two detectors are named {name}: give one another name")
+        found[name] = Contender(name, subject)
+    if not found:
+        raise UsageError("there is no detector to evaluate")
+    return list(found.values())
+
+
+def _load(source: Any, link: Link, backend: str, device: str, seed: int) -> tuple[str, Any]:
+    bits = link.constellation.bits_per_symbol
+    if isinstance(source, str) and _REFERENCE.fullmatch(source):
+        source = {"call": source}
+    if isinstance(source, Mapping) and "call" in source:
+        for key in source:
+            check_choice("key beside call", key, ("call", "name", "arguments"))
+        name, source = source.get("name"), _built(source["call"], source.get("arguments"))
+        return name or _name_of(source), _placed(source, link, backend, device)
+    if callable(source):
+        return _name_of(source), _placed(source, link, backend, device)
+    stored = weights_file(source)
+    if stored is None and (description := describe(source)).get("genie"):
+        return description["name"], Bound(link.constellation)
+    detector = load_detector(source, bits, backend=backend, seed=seed)
+    if stored is not None:
+        detector.name = f"{detector.name}@{stored.resolve().parent.name}"
+    return detector.name, _placed(detector, link, backend, device)
+
+
+def _built(reference: str, arguments: Mapping[str, Any] | None) -> Any:
+    target = imported_object(reference)
+    if inspect.isclass(target) or arguments is not None:
+        try:
+            target = target(**(arguments or {}))
+        except TypeError as error:
+            raise UsageError(
+                f"{reference}: {error}. Give {{call: ..., arguments: {{...}}}}"
+            ) from None
+    if not callable(target):
+        raise UsageError(f"{reference} is not callable")
+    return target
+
+
+def _name_of(subject: Any) -> str:
+    if isinstance(subject, Detector):
+        return subject.name
+    return str(getattr(subject, "__name__", type(subject).__name__))
+
+
+def _placed(subject: Any, link: Link, backend: str, device: str) -> Any:
+    """A detector is copied, so that the caller's keeps its device and mode."""
+    if not isinstance(subject, Detector):
+        return subject.to(device) if isinstance(subject, nn.Module) else subject
+    if subject.constellation != link.constellation:
+        raise UsageError(
+            f"{subject.name} is built for {subject.constellation.name} and the link sends "
+            f"{link.constellation.name}: load it with bits_per_symbol={link.constellation.bits_per_symbol}"
+        )
+    if any(link.source.overlaps(trained) for trained in subject.trained_for):
+        warn(f"{subject.name} was trained on some of these channels: its errors are too few")
+    detector = copy.deepcopy(subject).to(device).eval()
+    detector.backend = subject.backend if backend == "auto" else backend
+    return detector
+
+
+def _are_alike(a: Any, b: Any) -> bool:
+    if isinstance(a, Detector) and isinstance(b, Detector):
+        keys = ("stages", "fallback")
+        same = all(a.description.get(key) == b.description.get(key) for key in keys)
+        return same and weights.values_of(a) == weights.values_of(b)
+    return a is b or (isinstance(a, Bound) and isinstance(b, Bound))

@@ -1,0 +1,217 @@
+"""`fit`: learning a detector's parameters on a link."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from unfolded_bp.detectors import weights
+from unfolded_bp.detectors.description import learn as make_learnable
+from unfolded_bp.detectors.description import learnable
+from unfolded_bp.detectors.detector import Detector
+from unfolded_bp.errors import UsageError, check_integer, warn
+from unfolded_bp.experiments import folder, identity
+from unfolded_bp.experiments.devices import announce_compilation, existing_device, named_device
+from unfolded_bp.files import as_list
+from unfolded_bp.report.board import TrainingBoard
+from unfolded_bp.report.training import Training
+from unfolded_bp.simulation.link import Link
+from unfolded_bp.simulation.snr import snr_list
+from unfolded_bp.training.loss import LOSSES
+from unfolded_bp.training.module import Learner
+from unfolded_bp.training.recipe import Recipe, Scenario
+from unfolded_bp.training.trainer import check_devices, make_trainer, train
+from unfolded_bp.training.validation import Validation, score
+
+_LEARNED_BY_DEFAULT = ("sigma", "damping")
+# Left out, these are the defaults below for a new run, and what it began with for an old one.
+_DEFAULTS = {"steps": 240, "validations": 4, "loss": "bit_errors"}
+
+
+def fit(
+    detector: Detector,
+    link: Link | list[tuple[Link, Any, int]],
+    snr_db: Any = (-6, 0),
+    *,
+    steps: int | None = None,
+    learn: Any = None,
+    tie: Any = None,
+    layer_by_layer: bool = False,
+    loss: str | Callable[[Tensor, Tensor], Tensor] | None = None,
+    optimizer: Any = None,
+    learning_rate: float = 0.03,
+    gradient_clip: float = 0.05,
+    channels_per_step: int = 32,
+    earlier_layers: int = 0,
+    earlier_weight: float = 0.05,
+    validations: int | None = None,
+    validation_vectors: int = 10000,
+    seed: int = 0,
+    device: Any = "cpu",
+    trainer: Mapping[str, Any] | None = None,
+    out: str | Path | None = None,
+    verbose: bool = False,
+    config: Mapping[str, Any] | None = None,
+) -> Training:
+    """Train a detector in place, as `train.py` does. It ends with its best validated weights.
+
+    Args:
+        link: where samples come from, or a list of `(link, snr_db, weight)` that take turns.
+        snr_db: the range of Es/N0 from which each channel draws its own.
+        steps: 240 by default. More steps in the same `out` continue a finished training.
+        learn: names of scalars to train, beside the detector's own list. If nothing is trainable,
+            `sigma` and `damping` are.
+        tie: names of scalars that have one value for all layers of a stage.
+        layer_by_layer: start with the loss at the first layer, and move it on in equal turns.
+        loss: `bit_errors` (the default), `cross_entropy`, or `loss(llr, bits)`, which gets both as
+            `[D, T, M, bits]` and returns one number.
+        optimizer: an optimiser, its class, or a function of the parameters. Default: Adam. Its
+            learning rate falls along a cosine.
+        gradient_clip: the gradient's largest norm.
+        earlier_layers, earlier_weight: layers before the last that enter the loss, and how much.
+        validations, validation_vectors: how often (4 by default), and vectors at each of 3 SNRs.
+        trainer: arguments of Lightning's `Trainer`.
+        out: a folder for weights, checkpoint and TensorBoard. Given again, the training resumes.
+        verbose: print each validation, and the result.
+        config: kept in `out` as `config.yaml`.
+
+    >>> detector = ubp.load_detector({"preset": "ep", "stages": {"ep": {"layers": 3}}})
+    >>> link = ubp.Link(ubp.Rayleigh(4, 4))
+    >>> training = ubp.fit(detector, link, (0, 8), steps=4, tie="damping", validation_vectors=100)
+    >>> len(set(training.values["damping"].values()))
+    1
+    """
+    if not isinstance(detector, Detector):
+        raise UsageError(
+            f"fit needs a Detector from load_detector, not a {type(detector).__name__}"
+        )
+    path, options = None if out is None else Path(out).expanduser(), dict(trainer or {})
+    check_devices(named_device(device), options)
+    on_device, stored = existing_device(device), folder.stored_experiment(path, "train")
+    defaults = _DEFAULTS if stored is None else {"loss": "cross_entropy", **stored["training"]}
+    recipe = Recipe(
+        defaults["steps"] if steps is None else steps,
+        channels_per_step,
+        learning_rate,
+        gradient_clip,
+        earlier_layers,
+        earlier_weight,
+        defaults["validations"] if validations is None else validations,
+        validation_vectors,
+        layer_by_layer,
+    )
+    loss = loss or (defaults["loss"] if defaults["loss"] in LOSSES else _DEFAULTS["loss"])
+    mix = [(link, snr_db, 1)] if isinstance(link, Link) else as_list(link)
+    scenarios = [_scenario(entry, recipe) for entry in mix]
+    if scenarios[0].link.constellation != detector.constellation:
+        wanted = scenarios[0].link.constellation.bits_per_symbol
+        raise UsageError(
+            f"the link sends {wanted} bits a symbol: load the detector with that number"
+        )
+    _choose_parameters(detector, learn, tie)
+    learner = Learner(
+        detector, scenarios, recipe, check_integer("seed", seed, 0), path, loss, optimizer
+    )
+    lightning = make_trainer(learner, named_device(device), options)
+    announce_compilation(on_device)
+    say: Any = print if verbose and lightning.is_global_zero else lambda *_, **__: None
+    with ExitStack() as stack:
+        board = None
+        if path is not None and lightning.is_global_zero:
+            experiment = _experiment(learner, lightning, loss, optimizer)
+            stack.enter_context(folder.claimed(path, experiment, config, _grower(path)))
+            board = stack.enter_context(TrainingBoard(path, learner))
+
+        def watch(step: int, validation: Validation) -> None:
+            mark = "  best" if step and learner.record.best_step == step else ""
+            say(f"step {step:>6}  validation score {score(validation):.3e}{mark}", flush=True)
+            if board is not None:
+                board.log(step, validation)
+
+        learner.watcher, start_values = watch, detector.layer_values()
+        summaries = (each.summary() for each in scenarios)
+        detector.trained_for += [each for each in summaries if each not in detector.trained_for]
+        place = f" -> {path}" if path else ""
+        say(
+            *scenarios[0].link.source.notes,
+            f"Training {detector.name}{place}",
+            sep="\n",
+            flush=True,
+        )
+        train(lightning, learner)
+    training = Training.of(detector, learner.record, start_values)
+    say("", training, *[f"Evaluate them with weights={path}"] * bool(path), sep="\n")
+    if lightning.is_global_zero and learner.record.skipped_steps:
+        warn(f"{learner.record.skipped_steps} non-finite steps were skipped")
+    if lightning.is_global_zero and learner.record.best_step == 0:
+        warn("no validation beat the initial weights, so those are kept")
+    return training
+
+
+def _scenario(entry: Any, recipe: Recipe) -> Scenario:
+    if not isinstance(entry, tuple | list) or len(entry) != 3 or not isinstance(entry[0], Link):
+        raise UsageError("fit needs a Link, or a list of (link, snr_db, weight)")
+    link, snrs = entry[0], snr_list(entry[1])
+    links = (replace(link, source=link.source.part(name)) for name in ("train", "validation"))
+    scenario = Scenario(
+        next(links), next(links), (min(snrs), max(snrs)), check_integer("weight", entry[2])
+    )
+    recipe.check_size(scenario)
+    return scenario
+
+
+def _choose_parameters(detector: Detector, learn: Any, tie: Any) -> None:
+    description, offered = detector.description, learnable(detector.stack)
+    names = as_list(learn)
+    if learn is None and not tie and not description["learn"]:
+        names = [name for name in _LEARNED_BY_DEFAULT if name in offered]
+    make_learnable(dict(detector.stages.items()), names, as_list(tie))
+    description["learn"] = list(dict.fromkeys(description["learn"] + names))
+    if tie:
+        description["tie"] = list(dict.fromkeys(description.get("tie", []) + as_list(tie)))
+    if not any(each.requires_grad for each in detector.parameters()):
+        offers = ", ".join(offered) or "none"
+        raise UsageError(f"{detector.name} has nothing to learn; names for learn=[...]: {offers}")
+
+
+def _experiment(learner: Learner, lightning: Any, loss: Any, optimizer: Any) -> folder.Record:
+    detector = learner.detector
+
+    def named(choice: Any) -> Any:
+        if choice is None or isinstance(choice, str):
+            return choice
+        if inspect.isfunction(choice):
+            return f"{choice.__name__} {identity.source_digest([choice])}"
+        return repr(choice)
+
+    training = asdict(learner.recipe) | {"loss": named(loss), "optimizer": named(optimizer)}
+    return {
+        "command": "train",
+        "mix": [
+            {**identity.of_link(each.link), "snr_db": each.snr_db, "weight": each.weight}
+            for each in learner.scenarios
+        ],
+        "training": training | {"accumulated": lightning.accumulate_grad_batches},
+        "seed": learner.seed,
+        "ranks": lightning.world_size,
+        "detector": detector.description,
+        "detector.own_code": identity.source_digest(type(each) for each in detector.modules()),
+        "start": identity.digest(weights.values_of(detector)),
+    }
+
+
+def _grower(out: Path) -> Callable[[folder.Record, folder.Record], None]:
+    def grow(stored: folder.Record, given: folder.Record) -> None:
+        stored["training"]["steps"] = max(stored["training"]["steps"], given["training"]["steps"])
+        for record in (stored, given):  # it is off while training
+            record["detector"].pop("fallback", None)
+        saved = out / weights.FILE_NAME
+        # A notebook passes the detector that this very run left.
+        if saved.exists() and given["start"] == identity.digest(weights.read(saved)["values"]):
+            given["start"] = stored.get("start")
+
+    return grow

@@ -1,0 +1,90 @@
+"""A run's folder belongs to one experiment, and to one process at a time."""
+
+import errno
+import os
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from unfolded_bp.errors import UsageError
+from unfolded_bp.experiments.identity import as_json, first_difference
+from unfolded_bp.experiments.migration import from_format_1
+from unfolded_bp.files import read_record, write_atomically, write_record
+
+FILE_NAME = "experiment.json"
+FORMAT_VERSION = 2
+_NOT_RESULTS = (".", "multirun.yaml")  # hidden files, and what Hydra writes before a job starts
+Record = dict[str, Any]
+
+
+def stored_experiment(out: Path | None, command: str) -> Record | None:
+    """What `out` holds, in today's form, if it is a run of this command."""
+    if out is None or not (out / FILE_NAME).is_file():
+        return None
+    record = read_record(out / FILE_NAME, FORMAT_VERSION, "experiment")
+    stored: Record = record["experiment"]
+    if stored.get("command") != command:
+        raise _refusal(out, f"command was {stored.get('command')}, now {command}")
+    return from_format_1(stored) if record["format_version"] == 1 else stored
+
+
+@contextmanager
+def claimed(
+    out: Path,
+    experiment: Record,
+    config: Mapping[str, Any] | None = None,
+    grow: Callable[[Record, Record], None] | None = None,
+) -> Iterator[None]:
+    """Hold `out` as this experiment's folder.
+
+    Args:
+        experiment: everything that decides the results.
+        config: a command's resolved configuration, which is written for the reader.
+        grow: given the stored record and the new one, fills in what each may lack of the other.
+    """
+    if out.exists() and not out.is_dir():
+        raise UsageError(f"out={out} is a file, not a folder")
+    is_run = (out / FILE_NAME).exists()
+    if (
+        not is_run
+        and out.exists()
+        and any(not f.name.startswith(_NOT_RESULTS) for f in out.iterdir())
+    ):
+        raise UsageError(f"{out} holds files that are not this experiment's: give another out")
+    out.mkdir(parents=True, exist_ok=True)
+    with _locked(out):
+        given = as_json(experiment)
+        if (stored := stored_experiment(out, given["command"])) is not None:
+            if grow is not None:
+                grow(stored, given)
+            if difference := first_difference(stored, given):
+                raise _refusal(out, difference)
+        write_record(out / FILE_NAME, FORMAT_VERSION, {"experiment": given})
+        text = yaml.safe_dump(as_json(config or given), sort_keys=False, allow_unicode=True)
+        write_atomically(out / "config.yaml", text)
+        yield
+
+
+def _refusal(out: Path, difference: str) -> UsageError:
+    return UsageError(f"{out} holds a different experiment ({difference}): give another out")
+
+
+@contextmanager
+def _locked(out: Path) -> Iterator[None]:
+    """The system drops this lock when the process ends, however it ends."""
+    with (out / ".lock").open("a") as lock:
+        if os.name == "posix":
+            import fcntl
+
+            try:
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except OSError as error:  # some network file systems have no locks
+                if error.errno in (errno.EAGAIN, errno.EACCES):
+                    message = (
+                        f"another command is running in {out}: wait for it, or give another out"
+                    )
+                    raise UsageError(message) from None
+        yield

@@ -1,0 +1,144 @@
+"""What decides a run's results, as plain data, and how two such records differ."""
+
+import hashlib
+import inspect
+import json
+import math
+import re
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from fnmatch import fnmatchcase
+from functools import partial
+from typing import Any
+
+import torch
+from torch import nn
+
+from unfolded_bp.detectors import weights
+from unfolded_bp.detectors.detector import Detector
+from unfolded_bp.simulation.bound import Bound
+from unfolded_bp.simulation.contender import Contender
+from unfolded_bp.simulation.link import Link
+from unfolded_bp.tensors import seeded
+
+ANYTHING = object()
+# Keys that older runs lack, with the value under which those ran. A new key belongs here.
+ADDED = {
+    "snr_axis": "es_n0",
+    "*channel.whole_degrees": False,
+    "*channel.empty": "keep",
+    "*code.outer_iterations": 1,
+    "training.loss": "cross_entropy",
+    "training.layer_by_layer": False,
+    "training.accumulated": ANYTHING,
+    "start": ANYTHING,
+    "batch": ANYTHING,
+    "*own_code": ANYTHING,
+    "*own_output": ANYTHING,
+}
+_LIBRARIES = ("builtins", "torch.", "sionna.", f"{__name__.partition('.')[0]}.")
+_PROBED_VALUES = 24
+
+
+def of_link(link: Link) -> dict[str, Any]:
+    record = link.identity()
+    if not link.source.is_built_in():
+        h = link.source.draw(range(2), torch.Generator().manual_seed(0)).h
+        record["channel"] |= {
+            "own_code": source_digest([type(link.source)]),
+            "own_output": _probe(h.abs()),
+        }
+    return record
+
+
+def of_contender(contender: Contender, link: Link, device: str) -> dict[str, Any]:
+    """A user's own code is known by its text, and by its output on a few fixed drops.
+
+    The output shows edits to whatever that code imports or closes over.
+    """
+    subject = contender.subject
+    record: dict[str, Any] = {}
+    if isinstance(subject, Detector):
+        record = {
+            "stages": subject.description["stages"],
+            "values": values_record(weights.values_of(subject)),
+        }
+        record["fallback"] = subject.description.get("fallback") or None
+    elif isinstance(subject, Bound):
+        return record
+    parts = [type(each) for each in subject.modules()] if isinstance(subject, nn.Module) else []
+    if (code := source_digest([subject, type(subject), *parts])) or not record:
+        with torch.no_grad(), seeded(0, device):
+            llr = contender.ready_for(link.draw(2, 0.0, device=device))(None).llr
+        record |= {"own_code": code, "own_output": _probe(llr)}
+    return record
+
+
+def values_record(values: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: digest(each) if isinstance(each, list) else each for name, each in values.items()}
+
+
+def source_digest(things: Iterable[Any]) -> str | None:
+    """Of the text of those functions and classes that are not a library's. None if there is none."""
+    texts = set()
+    for thing in things:
+        thing = thing.func if isinstance(thing, partial) else thing
+        for owner in inspect.getmro(thing) if inspect.isclass(thing) else [thing]:
+            if f"{getattr(owner, '__module__', 'builtins')}".startswith(_LIBRARIES):
+                continue
+            # Method by method, since a notebook keeps the text of functions but not of classes.
+            for function in vars(owner).values() if inspect.isclass(owner) else [owner]:
+                if inspect.isfunction(function) or inspect.ismethod(function):
+                    text = function.__name__
+                    with suppress(OSError):
+                        text = inspect.getsource(function)
+                    texts.add(text)
+    return digest(sorted(texts)) if texts else None
+
+
+def digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, default=_plain).encode()).hexdigest()[:12]
+
+
+def as_json(record: Any) -> Any:
+    return json.loads(json.dumps(record, default=_plain))
+
+
+def first_difference(stored: Any, given: Any, path: str = "") -> str | None:
+    """The first key whose value differs, in words."""
+    if path.endswith("own_output"):
+        close = (
+            math.isclose(a, b, rel_tol=2e-3, abs_tol=2e-3)
+            for a, b in zip(stored, given, strict=False)
+        )
+        return None if all(close) else f"{path.rpartition('.')[0]} gives other values than it did"
+    if isinstance(stored, dict) and isinstance(given, dict):
+        places = {key: f"{path}.{key}".lstrip(".") for key in {**stored, **given}}
+        pairs = [
+            (place, stored.get(key, _added(place)), given.get(key)) for key, place in places.items()
+        ]
+    elif isinstance(stored, list) and isinstance(given, list) and len(stored) == len(given):
+        pairs = [(f"{path}.{k}", *pair) for k, pair in enumerate(zip(stored, given, strict=True))]
+    elif stored == given:
+        return None
+    elif path.endswith("own_code"):
+        return f"the code of {path.rpartition('.')[0]} was edited"
+    else:
+        return f"{path} was {stored!s:.60}, now {given!s:.60}"
+    found = (first_difference(old, new, place) for place, old, new in pairs if old is not ANYTHING)
+    return next(filter(None, found), None)
+
+
+def _added(place: str) -> Any:
+    return next((value for pattern, value in ADDED.items() if fnmatchcase(place, pattern)), None)
+
+
+def _probe(values: torch.Tensor) -> list[float]:
+    flat = values.flatten().nan_to_num()
+    return [float(flat.abs().mean()), *flat[:: max(1, len(flat) // _PROBED_VALUES)].tolist()]
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        return digest(value.tolist()) if getattr(value, "ndim", 0) else value.tolist()
+    return re.sub(r" at 0x\w+", "", str(value))

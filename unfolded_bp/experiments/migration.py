@@ -1,0 +1,62 @@
+"""`experiment.json` of format 1, which held a command's settings, in today's form."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from unfolded_bp.experiments.identity import values_record
+from unfolded_bp.files import merged
+from unfolded_bp.modulation import Constellation
+from unfolded_bp.simulation.snr import snr_list
+
+BEFORE_FALLBACK = "counted before there was a fallback"
+
+
+def from_format_1(old: Mapping[str, Any]) -> dict[str, Any]:
+    if old["command"] == "evaluate":
+        detectors = {
+            each["name"]: {
+                "stages": each["stages"],
+                "values": values_record(each["values"]),
+                "fallback": BEFORE_FALLBACK,
+            }
+            if "stages" in each
+            else {}
+            for each in old["detectors"]
+        }
+        kept = {key: old[key] for key in ("command", "seed", "backend", "device")}
+        return {**kept, **_link(old, old["source"]), "detectors": detectors}
+    if old["command"] != "train":
+        return dict(old)
+    mix, scenarios = old["mix"] or [{}], []
+    for changes, source in zip(mix, old["sources"][-len(mix) :], strict=True):
+        own = merged(old, changes)
+        if "kind" in changes.get("channel", {}):
+            own["channel"] = changes["channel"]
+        snrs = snr_list(own["snr_db"])
+        summary = {key: value for key, value in source.items() if key != "snr_db"}
+        weighted = {"snr_db": [min(snrs), max(snrs)], "weight": changes.get("weight", 1)}
+        scenarios.append({**_link(own, summary), **weighted})
+    kept = {key: old[key] for key in ("command", "training", "seed", "ranks", "detector")}
+    return {**kept, "mix": scenarios}
+
+
+def _link(old: Mapping[str, Any], source: Mapping[str, Any]) -> dict[str, Any]:
+    channel, code = dict(old["channel"]), old.get("code")
+    if channel["kind"] == "one_ring":
+        segments = channel.get("segments") or old["beams"]["groups"]
+        channel = {"spread_deg": 15, "sector_deg": 120, **channel, "segments": segments}
+    elif channel["kind"] == "3gpp":
+        channel = {"scenario": "umi", "carrier_ghz": 3.5, **channel}
+    elif channel["kind"] == "file":  # the source's fingerprint and samples say the rest
+        channel = {"kind": "file", "normalise": channel.get("normalise", "user")}
+    return {
+        "system": {
+            "modulation": Constellation.named(old["system"]["modulation"]).name,
+            "vectors_per_channel": old["system"]["vectors_per_channel"],
+        },
+        "channel": channel,
+        "source": source,
+        "beams": old["beams"],
+        "estimation": old["estimation"],
+        "code": code if code and code["rate"] is not None else None,
+    }

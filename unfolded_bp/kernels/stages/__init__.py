@@ -1,0 +1,1 @@
+"""The stage kernels. Each module names the `COLUMNS` of the table that its layers fill."""

@@ -1,0 +1,129 @@
+"""The kernel for `layers/ep.py`: a Cholesky factorisation of size 2 M in each iteration."""
+
+from typing import NamedTuple
+
+from unfolded_bp.kernels.activation import moments, moments_with_prior
+from unfolded_bp.kernels.linalg.cholesky import factorise
+from unfolded_bp.kernels.linalg.products import apply, apply_adjoint, fill, padded, product
+from unfolded_bp.kernels.problem import TINY, Problem
+from unfolded_bp.kernels.vector.memory import Array, load, store, zeros
+from unfolded_bp.kernels.vector.runtime import allocating, helper
+from unfolded_bp.kernels.vector.simd import LANES, choose, larger, one_hot, power, real
+
+COLUMNS = ("damping", "gain", "floor", "least_variance")
+DAMPING, GAIN, FLOOR, LEAST_VARIANCE = range(len(COLUMNS))
+
+
+class State(NamedTuple):
+    """One vector's quantities, each over the 2 M real unknowns, named as in the layers."""
+
+    matched: Array
+    precision: Array
+    shift: Array
+    q: Array
+    p: Array
+    pivots: Array
+    centre: Array
+    step: Array
+    spare: Array
+
+
+def run(problem: Problem, table: Array) -> int:
+    users, unknowns = problem.users, 2 * problem.users
+    gram = _real_gram(problem)
+    work = zeros(problem.arena, len(gram), 2 * len(gram))
+    matched, rows = zeros(problem.arena, 2, users), zeros(problem.arena, 9, unknowns)
+    state = State(rows[0], rows[1], rows[2], rows[3], rows[4], rows[5], rows[6], rows[7], rows[8])
+    levels = len(problem.ladder.points) if problem.ladder.prior.shape[1] else 0
+    side_by_side = zeros(problem.arena, levels, 1, unknowns)  # the log-priors, as the unknowns lie
+    for t in range(len(problem.r)):
+        apply_adjoint(matched, problem.xi, problem.r[t])
+        for i in range(unknowns):
+            state.matched[i] = matched[i % 2, i // 2] * (2 / problem.n0)
+        fill(state.precision, 2.0)
+        fill(state.shift, 0.0)
+        prior = problem.ladder.prior[problem.ladder.index[t]]
+        if len(prior):
+            _start_from_prior(state, side_by_side, prior, problem, table[0, LEAST_VARIANCE])
+        for k in range(len(table)):
+            if k:
+                _update_sites(state, table[k], side_by_side, problem)
+            factorise(work, gram, state.precision, state.pivots, unknowns)
+            _cavities(state, gram, work[:, len(gram) :], unknowns)
+        for i in range(unknowns):
+            problem.q[t, i % 2, i // 2] = state.q[i] / 2
+            problem.p[t, i % 2, i // 2] = state.p[i] / 2
+    return 1
+
+
+@allocating
+def _real_gram(problem: Problem) -> Array:
+    """2 H^T H / N0, with each user's real and imaginary unknowns side by side."""
+    size, weight = padded(problem.users), 2 / problem.n0
+    source = zeros(problem.arena, size, 2, size)
+    gram = zeros(problem.arena, padded(2 * problem.users), 2 * problem.users)
+    product(source, problem.xi, problem.xi, problem.antennas, problem.users)
+    for i in range(problem.users):
+        for j in range(problem.users):
+            re, im = source[i, 0, j] * weight, source[i, 1, j] * weight
+            gram[2 * i, 2 * j], gram[2 * i, 2 * j + 1] = re, -im
+            gram[2 * i + 1, 2 * j], gram[2 * i + 1, 2 * j + 1] = im, re
+    return gram
+
+
+@helper
+def _start_from_prior(
+    state: State, log_prior: Array, given: Array, problem: Problem, least: float
+) -> None:
+    for level in range(len(log_prior)):
+        for i in range(2 * problem.users):
+            log_prior[level, 0, i] = given[level, i % 2, i // 2]
+    for j in range(0, len(state.q), LANES):
+        mean, variance = moments_with_prior(
+            real(0), real(0), problem.ladder.points, log_prior, 0, j
+        )
+        precision = 1 / larger(variance, least)
+        store(precision, state.precision, j)
+        store(mean * precision, state.shift, j)
+
+
+@helper
+def _update_sites(state: State, layer: Array, log_prior: Array, problem: Problem) -> None:
+    step, half = real(1 - layer[DAMPING]), real(0.5 * layer[GAIN])
+    for j in range(0, len(state.q), LANES):
+        q, p = load(state.q, j), load(state.p, j)
+        if len(log_prior):
+            points = problem.ladder.points
+            mean, variance = moments_with_prior(half * q, half * p, points, log_prior, 0, j)
+        else:
+            mean, variance = moments(half * q, half * p, problem.levels)
+        inverse = 1 / larger(variance + layer[FLOOR] / (p + 1), layer[LEAST_VARIANCE])
+        precision, shift = inverse - p, mean * inverse - q
+        taken = choose(precision, step, 0)
+        store((1 - taken) * load(state.precision, j) + taken * precision, state.precision, j)
+        store((1 - taken) * load(state.shift, j) + taken * shift, state.shift, j)
+
+
+@helper
+def _cavities(state: State, gram: Array, inverse_factor: Array, unknowns: int) -> None:
+    """Each unknown's marginal without its own site. The covariance is L^-T L^-1."""
+    for j in range(0, unknowns, LANES):
+        store(load(state.shift, j) / larger(load(state.precision, j), 1), state.centre, j)
+    apply(state.step, gram, state.centre)
+    for j in range(0, unknowns, LANES):
+        rest = load(state.centre, j) * larger(1 - load(state.precision, j), 0)
+        store(load(state.matched, j) - load(state.step, j) + rest, state.step, j)
+    apply(state.spare, inverse_factor, state.step, lower=True)
+    apply_adjoint(state.step, inverse_factor, state.spare, lower=True)
+    for j in range(0, unknowns, LANES):
+        below = real(0)
+        for k in range(j, unknowns):
+            below += power(load(inverse_factor, k, j)) * (1 - one_hot(k - j))
+        precision, pivot = load(state.precision, j), load(state.pivots, j)
+        own = 1 / (pivot + precision + TINY)
+        variance, centre = own + below, load(state.centre, j)
+        # 1 / variance - precision, without subtracting two large numbers.
+        p = larger((pivot * own - precision * below) / variance, 0)
+        rest = centre * larger(1 - precision, 0)
+        store(load(state.step, j) / variance - rest + p * centre, state.q, j)
+        store(p, state.p, j)

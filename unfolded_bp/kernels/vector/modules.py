@@ -1,0 +1,39 @@
+"""What PyTorch and Sionna tell only through private attributes. This file imports no Numba."""
+
+import inspect
+from collections.abc import Iterable
+
+from torch import Tensor, nn
+
+_FRAMES_SEARCHED = 12
+
+
+def has_hooks(module: nn.Module) -> bool:
+    return bool(module._forward_hooks or module._forward_pre_hooks)
+
+
+def all_modules(roots: Iterable[nn.Module]) -> tuple[list[nn.Module], list[Tensor]]:
+    """The modules below `roots` and their parameters, in a tenth of the public methods' time."""
+    modules: list[nn.Module] = list(roots)
+    parameters: list[Tensor] = []
+    for module in modules:
+        modules += (child for child in module._modules.values() if child is not None)
+        parameters += (each for each in module._parameters.values() if each is not None)
+    return modules, parameters
+
+
+def output_of_wrapper(detector: nn.Module) -> str | None:
+    """`bit` or `symbol`, if a Sionna block that wraps `detector` is calling it.
+
+    Such a block reshapes whatever it gets, and never tells the detector what it expects.
+    """
+    frame = inspect.currentframe()
+    for _ in range(_FRAMES_SEARCHED):
+        if frame is None:
+            break
+        if frame.f_globals.get("__name__", "").startswith("sionna."):
+            caller = frame.f_locals.get("self")
+            if getattr(caller, "_detector", None) is detector:
+                return getattr(caller, "_output", None)
+        frame = frame.f_back
+    return None

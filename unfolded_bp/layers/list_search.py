@@ -1,0 +1,230 @@
+"""List search: K-best with MMSE ordering, and a sphere decoder on the same tree.
+
+The search is classical (Wubben, Bohnke, Kuhn, Kammeyer, VTC 2003; Guo, Nilsson, JSAC 2006), and
+`search_tree.py` has its equations. This file adds what makes it a stage: a guide from the layers
+before it, a soft output that trains, and the test that settles a vector.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+
+from unfolded_bp.errors import check_number
+from unfolded_bp.layers.observation import Found, Observation, noise_floor
+from unfolded_bp.layers.scalar import Scalar
+from unfolded_bp.layers.search_tree import (
+    LEAST_LOG_WEIGHT,
+    Descent,
+    Tree,
+    descend,
+    smallest_pivots_first,
+)
+from unfolded_bp.layers.stage import Belief
+from unfolded_bp.modulation import Constellation
+from unfolded_bp.planes import power, real_form, to_planes
+
+LEAST_MASS = 2.0**-80  # so that LLRs end near 55
+PRIOR_FLOOR = 0.1  # added to a prior's variance, in units of w^2
+LEAST_LLR = 1e-3  # of a decision that the best path alone makes
+FEATURE_LIMIT = 10.0
+MOST_EVIDENCE = 3.0  # a better fit than this does not make a few wrong levels less likely
+_LISTED_AT_ONCE = 2**25  # vectors x paths x unknowns x levels
+
+
+class Settings(NamedTuple):
+    """What a search does not learn. The names are the kernel's columns."""
+
+    paths: int = 0
+    nodes: int = 0  # above 0 for a sphere decoder, whose list has nodes / K paths
+    margin: float = 0.0
+    ridge: float = 2.0  # l without a prior or a guide
+    in_pairs: bool = False
+    guide: float = 0.0
+    guide_floor: float = 0.0
+    best_path_decides: bool = False
+    settle_below: float = -math.inf
+    misfit_weight: float = 0.0
+    evidence_weight: float = 0.0
+
+
+class SearchLayer(nn.Module):
+    """One search, and the soft output of all searches so far. Its memory is a `Found`."""
+
+    def __init__(
+        self, constellation: Constellation, settings: Settings, starts: dict[str, float]
+    ) -> None:
+        super().__init__()
+        self.constellation, self.settings = constellation, settings
+        for name, start in starts.items():
+            self.add_module(name, Scalar(check_number(name, start, 0)))
+
+    def forward(self, belief: Belief, seen: Observation) -> Belief:
+        qam, (drops, vectors, _, users) = self.constellation, belief.q.shape
+        if not drops * vectors:
+            return self._nothing(belief)
+        uniform = belief.q.new_zeros(drops, vectors, users, qam.bits_per_symbol)
+        prior = uniform if seen.prior is None else seen.prior
+        log_prior = qam.log_prior(prior).movedim(0, -1)
+        found, lost = self._search(belief, seen, log_prior)
+
+        # Each level's evidence if all other unknowns keep the best candidate's levels.
+        residual, n0 = seen.residual(found.x), seen.n0.unsqueeze(-1)
+        p = power(seen.h).sum(1)[:, None, None] / n0
+        q = to_planes(residual @ seen.h.conj()) / n0 + p * found.x
+        logits = qam.logits(q, p).movedim(0, -1) + log_prior
+        changed = logits - _at(logits, found.x, qam)
+        mass = torch.maximum(found.mass, changed.clamp(LEAST_LOG_WEIGHT, 30.0).exp())
+
+        scale = math.sqrt(seen.y.shape[-1])
+        misfit = _feature(power(residual).sum(-1) / seen.n0[..., 0] / scale - scale)
+        evidence = _feature((found.chance - found.cost) / scale).clamp_max(MOST_EVIDENCE)
+        log_lost = (lost + LEAST_MASS).log()
+        doubt = log_lost + self.settings.misfit_weight * misfit
+        doubt = doubt - self.settings.evidence_weight * evidence
+        settled = found.settled if self.settings.nodes else doubt < self.settings.settle_below
+
+        llr = self._tempered(self._posterior(mass, found.x) - prior, "gain", "knee")
+        if self.settings.guide:
+            guide = qam.logits(belief.q, belief.p).movedim(0, -1) + log_prior
+            guide = _llr(
+                (guide - guide.amax(-1, keepdim=True)).clamp_min(LEAST_LOG_WEIGHT).exp(), qam
+            )
+            log_odds = self._value("guide_odds").log() + self._value("odds_by_lost") * log_lost
+            log_odds = log_odds + self._value("odds_by_misfit") * misfit
+            share = torch.sigmoid(log_odds - self._value("odds_by_evidence") * evidence)
+            guide = self._tempered(guide - prior, "guide_gain", "guide_knee")
+            share = share[..., None, None]
+            llr = (1 - share) * llr + (share + self._value("guide_share")) * guide
+        llr = llr * (p[:, :, 0, :, None] > 0)
+        return Belief(q, p, found._replace(mass=mass, settled=settled), llr)
+
+    def _search(self, belief: Belief, seen: Observation, log_prior: Tensor) -> tuple[Found, Tensor]:
+        """Search each vector's tree, and pool the result with that of earlier searches."""
+        qam, shape, earlier = self.constellation, belief.q.shape, seen.found
+        tree, order, by_chance = self._tree(belief, seen, log_prior)
+        radius = None
+        if self.settings.nodes:
+            radius = torch.full_like(by_chance, torch.inf)
+            if earlier is not None:
+                choice = _index(earlier.x, qam).flatten(0, 1).flatten(1).gather(1, order)
+                radius = tree.cost_of(choice).detach()
+        descent = self._descend(tree, radius)
+        back = order.argsort(1)
+        x = tree.levels[descent.choice.gather(1, back)].view(shape)
+        mass = descent.mass.take_along_dim(back.unsqueeze(2), 1).view(*shape, -1)
+        cost = power(seen.residual(x)).sum(-1) / seen.n0[..., 0]
+        cost = cost - _at(log_prior, x, qam).sum((-3, -2, -1))
+        chance = cost + (by_chance - descent.cost).view_as(cost)
+        found = Found(x, cost, chance, mass, ~descent.overflowed.view_as(cost))
+        if earlier is not None:
+            best = torch.minimum(cost, earlier.cost)
+            new, old = (
+                (best - each.cost).clamp_min(LEAST_LOG_WEIGHT).exp()[..., None, None, None]
+                * each.mass
+                for each in (found, earlier)
+            )
+            x = x.where((cost < earlier.cost)[..., None, None], earlier.x)
+            mass = torch.maximum(new, self._value("memory") * old)
+            found = Found(x, best, earlier.chance, mass, found.settled)
+        return found, descent.lost.view_as(cost)
+
+    def _tree(
+        self, belief: Belief, seen: Observation, log_prior: Tensor
+    ) -> tuple[Tree, Tensor, Tensor]:
+        """The tree, its order of the unknowns, and the cost of a path that fits y by chance."""
+        drops, vectors, _, users = belief.q.shape
+        h, weight = seen.h.to(torch.complex128), 2 / seen.n0.double()
+        ridge, shift = self._stand_in(belief, seen, log_prior)
+        matrix = (weight * real_form(h.mH @ h)).unsqueeze(1) + ridge.diag_embed()
+        in_pairs = self.settings.in_pairs and seen.prior is None
+        order = smallest_pivots_first(matrix.flatten(0, 1), in_pairs)
+        matrix = matrix.flatten(0, 1).take_along_dim(order.unsqueeze(2), 1)
+        factor = torch.linalg.cholesky_ex(matrix.take_along_dim(order.unsqueeze(1), 2)).L
+        sharing = drops * vectors // len(factor)
+        which = torch.arange(drops * vectors, device=h.device) // sharing
+        order, size = order[which], 2 * users
+
+        target = weight * to_planes(seen.y.to(h.dtype) @ h.conj()).flatten(-2) + shift
+        target = target.flatten(0, 1).gather(1, order).view(len(factor), sharing, size)
+        t = torch.linalg.solve_triangular(factor, target.mT, upper=False).mT.flatten(0, 1)
+        levels = self.constellation.levels(shift)
+        own = shift.unsqueeze(-1) * levels - ridge.unsqueeze(-1) * levels.square() / 2
+        own = (own - log_prior.flatten(2, 3)).flatten(0, 1).take_along_dim(order.unsqueeze(2), 1)
+        factor, t = factor.to(own.dtype), t.to(own.dtype)
+        by_chance = (shift.square() / ridge - ridge.log()).sum(-1).flatten() / 2
+        by_chance = by_chance + factor.diagonal(dim1=1, dim2=2).log().sum(1)[which]
+        return Tree(factor, which, t, own, levels), order, by_chance
+
+    def _stand_in(
+        self, belief: Belief, seen: Observation, log_prior: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Each unknown's (l, g). Where l is `[D, 1, K]`, one factor serves a channel's vectors."""
+        qam, settings, unit = self.constellation, self.settings, self.constellation.half_spacing**2
+        least = 2 * noise_floor(belief.q.shape[-1], belief.q.dtype) / seen.n0.unsqueeze(-1)
+        ridge = least.detach().clamp_min(settings.ridge).expand_as(belief.q[:, :1])
+        shift, log_prior = torch.zeros_like(belief.q), log_prior.movedim(-1, 0)
+        if seen.prior is not None:
+            mean, variance = qam.moments_of(log_prior)
+            ridge = (1 / (variance + PRIOR_FLOOR * unit)).clamp_min(2.0)
+            shift = ridge * mean
+        if settings.guide:
+            mean, variance = qam.moments_of(qam.logits(belief.q, belief.p) + log_prior)
+            extra = settings.guide / (variance + settings.guide_floor * unit)
+            ridge, shift = ridge + extra, shift + extra * mean
+        return ridge.flatten(-2), shift.flatten(-2)
+
+    def _descend(self, tree: Tree, radius: Tensor | None) -> Descent:
+        """`descend`, on as many vectors at a time as the memory allows."""
+        count, size, width = tree.own.shape
+        paths = self.settings.paths or max(1, self.settings.nodes // size)
+        step = max(1, _LISTED_AT_ONCE // (paths * size * width))
+        dropped, parts = (self._value("dropped_weight"), self._value("dropped_slope")), []
+        for some in (slice(start, start + step) for start in range(0, count, step)):
+            piece = tree._replace(which=tree.which[some], t=tree.t[some], own=tree.own[some])
+            within = None if radius is None else radius[some]
+            parts.append(descend(piece, paths, self.settings.margin, within, dropped))
+        return Descent(*(torch.cat(each) for each in zip(*parts, strict=True)))
+
+    def _posterior(self, mass: Tensor, x: Tensor) -> Float[Tensor, "D T M bits"]:
+        llr = _llr(mass, self.constellation)
+        if not self.settings.best_path_decides:
+            return llr
+        alone = torch.zeros_like(mass).scatter(-1, _index(x, self.constellation)[..., None], 1.0)
+        sign = _llr(alone, self.constellation).sign()
+        return sign * (sign * llr).clamp_min(LEAST_LLR)
+
+    def _tempered(self, llr: Tensor, gain: str, knee: str) -> Tensor:
+        llr = self._value(gain) * llr
+        return llr * (1 + (llr / self._value(knee)).square()).rsqrt().sqrt()
+
+    def _value(self, name: str) -> Tensor:
+        """A scalar of this layer. One that is absent is a factor of 1."""
+        scalar = getattr(self, name, None)
+        value: Tensor = torch.ones_like(self._value("gain")) if scalar is None else scalar()
+        return value
+
+    def _nothing(self, belief: Belief) -> Belief:
+        """The result for an empty batch."""
+        q, cost = belief.q, belief.q.sum((-2, -1))
+        mass = q.new_zeros(*q.shape, self.constellation.level_count)
+        llr = self.constellation.llr(q, belief.p)
+        return Belief(q, belief.p, Found(q, cost, cost, mass, cost > 0), llr)
+
+
+def _llr(mass: Float[Tensor, "D T 2 M levels"], qam: Constellation) -> Tensor:
+    return qam.llr_of(mass.clamp_min(LEAST_MASS).log().movedim(-1, 0))
+
+
+def _index(x: Float[Tensor, "D T 2 M"], qam: Constellation) -> Tensor:
+    return (x.unsqueeze(-1) - qam.levels(x)).abs().argmin(-1)
+
+
+def _at(by_level: Float[Tensor, "D T 2 M levels"], x: Tensor, qam: Constellation) -> Tensor:
+    return by_level.gather(-1, _index(x, qam).unsqueeze(-1))
+
+
+def _feature(value: Tensor) -> Tensor:
+    return value.detach().clamp(-FEATURE_LIMIT, FEATURE_LIMIT)

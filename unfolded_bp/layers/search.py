@@ -1,0 +1,142 @@
+"""The two families of searches, whose one layer is in `list_search.py`."""
+
+import math
+from typing import Any
+
+from unfolded_bp.errors import UsageError, check_choice, check_integer, check_number
+from unfolded_bp.layers import list_search
+from unfolded_bp.layers.list_search import SearchLayer, Settings
+from unfolded_bp.layers.scalar import value_or
+from unfolded_bp.layers.stage import Kernel, SearchStage
+from unfolded_bp.modulation import Constellation
+
+MOST_PATHS, MOST_NODES = 2**16, 2**24
+_WIDE_MARGIN = 1e9  # no path is dropped while the list has room
+_OWN = {"dropped_weight": 1.0, "dropped_slope": 1.0, "gain": 1.0, "knee": 1e3}
+_LATER = {"memory": 0.3}
+_GUIDED = {
+    "guide_gain": 1.0,
+    "guide_knee": 5.0,
+    "guide_share": 0.05,
+    "guide_odds": 0.1,
+    "odds_by_lost": 0.5,
+    "odds_by_misfit": 0.3,
+    "odds_by_evidence": 0.3,
+}
+
+
+class ListSearch(SearchStage):
+    """One K-best search. `docs/algorithms.md` gives the soft output and the doubt as formulas.
+
+    Args:
+        layers: 1. For a further search, add a stage.
+        paths: K, the most paths that are kept at each depth.
+        margin: how far, in nats, a path may lie above the best of its depth. None for no limit.
+        order: `unknowns` sorts all real unknowns. `users` keeps each user's two together, which
+            halves the cost of factorising and makes more errors on correlated channels.
+        guide: how strongly the belief of the stage before draws the search towards its means.
+            Above 0, each vector needs a factorisation of its own.
+        guide_floor: added to that belief's variances, in units of w^2.
+        decision: `soft` decides each bit by its weight; `best_path` by the likeliest candidate.
+        settle_below: a vector whose doubt is below this skips all later stages. None for never.
+        misfit_weight, evidence_weight: their shares in the doubt.
+        scalars: starting values of the soft output's scalars, by name.
+    """
+
+    takes_prior = True
+
+    def __init__(
+        self,
+        constellation: Constellation,
+        first: bool,
+        layers: int,
+        paths: int = 16,
+        margin: float | None = 12.0,
+        order: str = "unknowns",
+        guide: float = 0.0,
+        guide_floor: float = 0.4,
+        decision: str = "soft",
+        settle_below: float | None = None,
+        misfit_weight: float = 0.0,
+        evidence_weight: float = 0.0,
+        scalars: dict[str, float] | None = None,
+    ) -> None:
+        if check_integer("paths", paths) > MOST_PATHS:
+            raise UsageError(f"paths={paths} is past the limit of {MOST_PATHS}")
+        in_pairs = check_choice("order", order, ("unknowns", "users")) == "users"
+        if check_number("guide", guide, 0) and (first or in_pairs):
+            raise UsageError("a guided search needs a stage before it, and order: unknowns")
+        settings = Settings(
+            paths=int(paths),
+            margin=_WIDE_MARGIN
+            if margin is None
+            else check_number("margin", margin, 0, _WIDE_MARGIN),
+            in_pairs=in_pairs,
+            guide=float(guide),
+            guide_floor=check_number("guide_floor", guide_floor, 1e-3),
+            best_path_decides=check_choice("decision", decision, ("soft", "best_path")) != "soft",
+            settle_below=-math.inf
+            if settle_below is None
+            else check_number("settle_below", settle_below),
+            misfit_weight=check_number("misfit_weight", misfit_weight, 0),
+            evidence_weight=check_number("evidence_weight", evidence_weight, 0),
+        )
+        super().__init__([_layer(constellation, first, layers, settings, scalars)])
+
+    def kernel(self, vectors: int) -> Kernel:
+        return _kernel(self.layers[0])
+
+
+class SphereSearch(SearchStage):
+    """A breadth-first sphere decoder (Fincke, Pohst), whose radius is the best candidate so far.
+
+    It visits every path that could still beat that candidate. If they all fit into its budget, the
+    vector is settled, and its decision is the maximum-likelihood one. If not, it keeps the cheapest
+    paths as K-best does, and the vector stays unproved.
+
+    Args:
+        layers: 1.
+        nodes: the most nodes for one vector, shared evenly among the depths.
+        margin: added to the radius, in nats. All candidates within it enter the LLRs.
+        scalars: starting values of the soft output's scalars, by name.
+    """
+
+    takes_prior = proves = True
+
+    def __init__(
+        self,
+        constellation: Constellation,
+        first: bool,
+        layers: int,
+        nodes: int = 2**18,
+        margin: float = 0.1,
+        scalars: dict[str, float] | None = None,
+    ) -> None:
+        if check_integer("nodes", nodes) > MOST_NODES:
+            raise UsageError(f"nodes={nodes} is past the limit of {MOST_NODES}")
+        # The bound on a path's remaining cost loosens by l (peak^2 - a^2) / 2 for each unknown.
+        ridge = 2.0 if constellation.bits_per_symbol == 2 else 0.5
+        margin = check_number("margin", margin, 0.01, _WIDE_MARGIN)
+        settings = Settings(nodes=int(nodes), margin=margin, ridge=ridge, best_path_decides=True)
+        super().__init__([_layer(constellation, first, layers, settings, scalars)])
+
+    def kernel(self, vectors: int) -> Kernel:
+        return _kernel(self.layers[0])
+
+
+def _layer(
+    constellation: Constellation, first: bool, layers: int, settings: Settings, scalars: Any
+) -> SearchLayer:
+    if layers != 1:
+        raise UsageError("a search has one layer: for a further search, add a stage")
+    starts = _OWN | ({} if first else _LATER) | (_GUIDED if settings.guide else {})
+    for name in scalars or {}:
+        check_choice("scalar of this search", name, starts)
+    return SearchLayer(constellation, settings, starts | (scalars or {}))
+
+
+def _kernel(layer: Any) -> Kernel:
+    row = {name: value_or(getattr(layer, name, None), 1.0) for name in _OWN | _LATER | _GUIDED}
+    limits = {"prior_floor": list_search.PRIOR_FLOOR, "feature_limit": list_search.FEATURE_LIMIT}
+    limits["most_evidence"] = list_search.MOST_EVIDENCE
+    return Kernel("list_search", [{**layer.settings._asdict(), **row, **limits}])

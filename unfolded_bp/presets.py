@@ -1,0 +1,44 @@
+"""The presets' names, and YAML as users save it. This file imports no PyTorch."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from unfolded_bp.errors import UsageError
+from unfolded_bp.files import CONF, read_text
+
+
+def preset_names() -> list[str]:
+    return sorted(path.stem for path in (CONF / "detector").glob("*.yaml"))
+
+
+def preset_file(name: Any) -> Path | None:
+    """The description of the preset that `name` spells, as in `EP` or `OAMP-Net2`."""
+    found = [each for each in preset_names() if spelling(each) == spelling(name)]
+    return CONF / "detector" / f"{found[0]}.yaml" if found else None
+
+
+def spelling(name: Any) -> str:
+    """A name without its capitals, spaces, hyphens and underscores."""
+    return re.sub(r"[\s_-]", "", str(name).lower())
+
+
+class _Loader(yaml.SafeLoader):
+    """Reads 1e-3 as a number, as Hydra does. YAML 1.1 would make it a string."""
+
+
+_Loader.add_implicit_resolver(
+    "tag:yaml.org,2002:float", re.compile(r"[-+]?\d+\.?\d*[eE][-+]?\d+$"), list("-+0123456789")
+)
+
+
+def read_yaml(path: Path) -> dict[str, Any]:
+    try:
+        content = yaml.load(read_text(path), _Loader)
+    except yaml.YAMLError as error:
+        raise UsageError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from None
+    if not isinstance(content, dict):
+        raise UsageError(f"{path} is empty or is not a mapping of keys to values")
+    return content

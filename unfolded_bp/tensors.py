@@ -1,0 +1,80 @@
+"""Small tools around PyTorch: what a tensor is used for, constants, seeds and modes."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.autograd import forward_ad
+
+
+def is_traced(*tensors: Tensor) -> bool:
+    """Whether `torch.compile`, `torch.export`, `torch.func` or forward mode is at work."""
+    return torch.compiler.is_compiling() or any(
+        torch.func.debug_unwrap(tensor, recurse=False) is not tensor
+        or forward_ad.unpack_dual(tensor).tangent is not None
+        for tensor in tensors
+    )
+
+
+def needs_derivative(tensor: Tensor) -> bool:
+    """Whether a derivative may be taken through the tensor, in either mode."""
+    if tensor.requires_grad and torch.is_grad_enabled():
+        return True
+    return not torch.compiler.is_compiling() and is_traced(tensor)
+
+
+def constant(values: tuple[Any, ...], like: Tensor) -> Tensor:
+    """`values` with the type and device of `like`. They are sent to each device only once."""
+    if is_traced(like):
+        return torch.tensor(values, dtype=like.dtype, device=like.device)
+    return _kept(values, like.dtype, like.device)
+
+
+@lru_cache(maxsize=256)
+def _kept(values: tuple[Any, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    with torch.inference_mode(False):  # an inference tensor could not enter a later training
+        return torch.tensor(values, dtype=dtype, device=device)
+
+
+def as_tensor(value: Any) -> Any:
+    """A NumPy array as a tensor; anything else as it is."""
+    return torch.from_numpy(value.copy()) if isinstance(value, np.ndarray) else value
+
+
+@contextmanager
+def seeded(seed: int, device: torch.device | str = "cpu") -> Iterator[None]:
+    """Seed the global generators that a user's code may draw from, and restore them afterwards."""
+    device = torch.device(device)
+    numpy_state = np.random.get_state()
+    with torch.random.fork_rng([device] if device.type == "cuda" else []):
+        torch.default_generator.manual_seed(seed)
+        np.random.seed(seed % 2**32)
+        if device.type == "cuda":
+            with torch.cuda.device(device):
+                torch.cuda.manual_seed(seed)
+        try:
+            yield
+        finally:
+            np.random.set_state(numpy_state)
+
+
+@contextmanager
+def evaluating(module: nn.Module) -> Iterator[None]:
+    """Dropout is off and batch statistics stand still, until the modes are put back."""
+    modes = {each: each.training for each in module.modules()}
+    module.eval()
+    try:
+        yield
+    finally:
+        for each, mode in modes.items():
+            each.training = mode
+
+
+def synchronise(device: torch.device | str) -> None:
+    """Wait for a GPU's queue, as a timing must."""
+    if torch.device(device).type == "cuda":
+        torch.cuda.synchronize(device)
