@@ -5,8 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from sionna.phy import mimo
-from timing import ours, processor, race, theirs
+from timing import ours, processor, race
 
 import unfolded_bp as ubp
 from unfolded_bp.report.style import line_styles, new_figure, save
@@ -14,26 +13,26 @@ from unfolded_bp.simulation.counts import ErrorCount
 from unfolded_bp.simulation.link import Stream
 
 LINK, SNR_DB, BATCH = ubp.Link(ubp.OneRing(64, 48)), -4.0, 250
-PRESETS = ("mmse", "layered", "layered_learned", "layered_plus", "oampnet2", "ep")
-DAMPINGS = {
-    2: (0.3, 0.5, 0.7, 0.9),
-    4: (0.9, 0.95, 0.98, 0.99, 0.997),
-    8: (0.95, 0.98, 0.99, 0.997, 0.999),
-    16: (0.98, 0.99, 0.997, 0.999, 0.9997),
-}
-K_BEST = "Sionna K-best, 64"
-SLOW = (K_BEST, "oampnet2")  # timed on the small batch alone
-
-
-def job(detector: Any, batch: Any) -> Any:
-    return (ours if isinstance(detector, ubp.Detector) else theirs)(detector, batch)
+PRESETS = (
+    "mmse",
+    "layered",
+    "layered_plus",
+    "layered_search",
+    "kbest",
+    "ml",
+    "oampnet2",
+    "ep",
+    "ep_learned",
+)
+DAMPINGS = {2: (0.3, 0.5, 0.7), 4: (0.95, 0.98, 0.99), 16: (0.98, 0.99, 0.997)}
+SLOW = ("ml", "oampnet2", "ep", "ep_learned")  # timed on the small batch alone
 
 
 def count(detector: Any, drops: int, stream: Stream = Stream.EVALUATION) -> ErrorCount:
     errors = ErrorCount()
     for index in range(drops // BATCH):
         batch = LINK.draw(BATCH, SNR_DB, 0, index, stream=stream)
-        wrong = (job(detector, batch).run() > 0).view_as(batch.bits) != batch.bits
+        wrong = (ours(detector, batch).run() > 0).view_as(batch.bits) != batch.bits
         errors.add(wrong.flatten(1).sum(1).tolist(), LINK.bits_per_drop)
     return errors
 
@@ -61,14 +60,12 @@ def draw(counts: dict[str, ErrorCount], times: dict[Any, float], stem: Path) -> 
         style = styles["ep" if name in ep else name]
         axes.plot(times[name], errors.rate, **style)
         axes.vlines(times[name], *errors.interval(), color=style["color"], linewidth=1)
-        label = "ep, paper's damping" if name == "ep" else name.partition(" iterations")[0]
+        label = "ep, paper's damping" if name == "ep" else name.partition(", damping")[0]
         offset, side = (6, 3), "left"
-        if name in ep[1:]:
-            offset, side = (0, -22), "center"
-        elif name in ("layered_plus", "layered_learned"):
-            offset, side = (-7, -3), "right"
-        elif name == K_BEST:
-            offset, side = (10, 12), "right"
+        if name in ("layered_search", "kbest", "ep_learned", *ep[1:2]):
+            offset, side = (0, -20), "center"
+        elif name == "layered_plus":
+            offset, side = (-7, 3), "right"
         place = {"xytext": offset, "textcoords": "offset points", "ha": side}
         axes.annotate(label, (times[name], errors.rate), color=style["color"], fontsize=9, **place)
     axes.set(xscale="log", yscale="log", ylabel="Bit error rate")
@@ -85,17 +82,16 @@ def main() -> None:
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
     detectors: dict[str, Any] = {name: ubp.load_detector(name) for name in PRESETS}
-    detectors |= dict(best_ep(layers, options.drops) for layers in DAMPINGS)
-    detectors[K_BEST] = mimo.KBestDetector("bit", 48, 64, "qam", 2, hard_out=True)
+    detectors |= dict(best_ep(layers, options.drops // 2) for layers in DAMPINGS)
     with torch.no_grad():
         counts = {name: count(each, options.drops) for name, each in detectors.items()}
-    batches = [LINK.draw(size, SNR_DB) for size in (64, 2048)]
+    batches = [LINK.draw(size, SNR_DB) for size in (250, 2048)]
     times = race(
         {
-            name: [job(each, b) for b in batches[: 1 if name in SLOW else 2]]
+            name: [ours(each, b) for b in batches[: 1 if name in SLOW else 2]]
             for name, each in detectors.items()
         },
-        9,
+        5,
     )
     print(processor())
     for name, errors in counts.items():

@@ -29,14 +29,16 @@ class PlainLayered(nn.Module):
     def forward(self, y: Tensor, h: Tensor, n0: Tensor, plan: BeamPlan) -> Tensor:
         r, xi = torch.fft.fft(y, norm="ortho"), torch.fft.fft(h, dim=-2, norm="ortho")
         x = self._mmse_bp(r, xi[:, 0], n0, plan[:, 0])
-        used = torch.zeros(len(r), r.shape[-1]).scatter(1, plan.beams.flatten(1), 1.0)
+        used = xi.real.new_zeros(len(r), r.shape[-1]).scatter(1, plan.beams.flatten(1), 1.0)
         return self._mf_gabp(r, xi * used[:, None, :, None], n0[..., None], x)
 
     def _mmse_bp(self, r: Tensor, xi: Tensor, n0: Tensor, plan: BeamPlan) -> Tensor:
-        drop = torch.arange(len(xi))[:, None, None, None]
+        drop = torch.arange(len(xi), device=xi.device)[:, None, None, None]
         beams, users = plan.beams[..., None], plan.users[..., None, :]
         columns = xi[drop, beams, users]
-        psi = columns @ columns.mH + n0[..., None, None] * torch.eye(columns.shape[-2])
+        psi = columns @ columns.mH + n0[..., None, None] * torch.eye(
+            columns.shape[-2], device=xi.device
+        )
         solved = torch.linalg.solve(psi, columns)
         phi = (columns.conj() * solved).sum(-2, keepdim=True).real
         w = torch.zeros_like(xi).index_put((drop, beams, users), solved.conj() / (1 - phi), True)

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
-from sionna.phy import mimo
 
 import unfolded_bp as ubp
 from unfolded_bp.simulation.link import Batch
@@ -33,27 +32,25 @@ def race(jobs: dict[Any, list[Job]], rounds: int) -> dict[Hashable, float]:
                 torch.set_num_threads(job.threads)
                 start = time.perf_counter()
                 job.run()
+                if torch.cuda.is_initialized():
+                    torch.cuda.synchronize()
                 taken.append(1e6 * (time.perf_counter() - start) / job.vectors)
     torch.set_num_threads(threads)
     # The first round compiles and warms up.
     return {name: min(statistics.median(t[1:]) for t in each) for name, each in times.items()}
 
 
-def ours(detector: ubp.Detector, batch: Batch, threads: int = 1, with_plan: bool = True) -> Job:
+def ours(detector: ubp.Detector, batch: Batch, threads: int = 1) -> Job:
     """The public call, with its checks and changes of layout."""
-    arguments = batch.arguments(detector)[: 4 if with_plan else 3]
+    arguments = batch.arguments(detector)
     return Job(torch.no_grad()(lambda: detector(*arguments)), batch.y.shape[:2].numel(), threads)
 
 
 def theirs(detector: Any, batch: Batch, threads: int = 1) -> Job:
     """A Sionna detector on the same samples. It has no call for vectors that share a channel."""
     y, h = batch.y[:, 0], batch.h[:, 0]
-    s = batch.n0[..., None] * torch.eye(y.shape[-1], dtype=y.dtype)
+    s = batch.n0[..., None] * torch.eye(y.shape[-1], dtype=y.dtype, device=y.device)
     return Job(torch.no_grad()(lambda: detector(y, h, s)), len(y), threads)
-
-
-def sionna_ep() -> Any:
-    return mimo.EPDetector("bit", 2, l=16, beta=0.8)
 
 
 def processor() -> str:

@@ -115,6 +115,12 @@ def spawn(tmp_path):
         process.stdout.close()
 
 
+@pytest.fixture
+def no_pictures(monkeypatch):
+    monkeypatch.setattr("unfolded_bp.report.curves.save_figures", lambda *_: None)
+    monkeypatch.setattr("unfolded_bp.report.board.TrainingBoard.log", lambda *_: None)
+
+
 def finish(process):
     printed = process.communicate(timeout=400)[0]
     assert process.returncode == 0, printed

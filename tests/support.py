@@ -4,10 +4,19 @@ import torch
 
 import unfolded_bp as ubp
 from unfolded_bp.detectors.description import learnable
-from unfolded_bp.detectors.loading import preset_names
+from unfolded_bp.presets import preset_names
 
-DETECTORS = [name for name in preset_names() if name != "bound"]
-FUSED = [name for name in DETECTORS if name != "oampnet2"]
+DETECTORS = [name for name in preset_names() if name not in ("bound", "oampnet2_kronecker")]
+FUSED = [name for name in DETECTORS if name not in ("oampnet2", "gepnet", "amp", "zf")]
+
+
+def preset(name, bits=2, **options):
+    """gepnet's weights fit one modulation, and ml's full budget would take long on hard inputs."""
+    changes = {
+        "gepnet": {} if bits == 4 else {"pretrained": False, "stages": {"ep": {"layers": 3}}},
+        "ml": {"stages": {"start": {"paths": 32}, "sphere": {"nodes": 4096}}},
+    }
+    return ubp.load_detector({"preset": name, **changes.get(name, {})}, bits, seed=0, **options)
 
 
 def sample(antennas=16, users=10, bits=2, snr_db=4.0, drops=6, vectors=3, seed=0):

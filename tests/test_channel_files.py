@@ -11,7 +11,7 @@ import torch
 from conftest import ROOT
 
 import unfolded_bp as ubp
-from unfolded_bp.channels import archive, file, readers
+from unfolded_bp.channels.stored import archive, samples
 
 MEASURED = ROOT.parent / "shared" / "channels" / "H_16x64_MIMO_CDL_A_ULA_test.mat"
 
@@ -67,7 +67,7 @@ def as_set(matrices):
 @pytest.mark.parametrize("name", SAVERS)
 def test_any_order_of_axes_and_any_precision_reads_back(tmp_path, monkeypatch, name, held):
     if not held:
-        monkeypatch.setattr(file, "HELD_BYTES", 0)
+        monkeypatch.setattr(samples, "HELD_BYTES", 0)
         monkeypatch.setattr(archive, "_PIECE_ENTRIES", 1)
     for seed in range(8):
         rng, folder = np.random.default_rng(seed), tmp_path / str(seed)
@@ -130,7 +130,9 @@ def test_normalisations(tmp_path):
     )
     path, axes = save(tmp_path, "a.npy", H=h), ["samples", "subcarriers", "antennas", "users"]
     gains = {
-        how: (abs(drawn(path, 15, axes=axes, normalise=how)) ** 2).reshape(3, 5, 8, 4).mean((0, 2))
+        how: (abs(drawn(path, 15, axes=axes, normalise=how, empty="keep")) ** 2)
+        .reshape(3, 5, 8, 4)
+        .mean((0, 2))
         for how in ("user", "global", "none")
     }
     np.testing.assert_allclose(gains["user"], np.tile([1, 1, 0, 1], (5, 1)), rtol=1e-5)
@@ -197,7 +199,7 @@ AXES = ["users", "antennas", "samples"]
         ({"H": H[..., 0]}, {"part": "train"}, "the part train is empty"),
         ({"H": H}, {"axes": AXES, "normalise": "l2"}, "valid: user, global, none"),
         ({"H": random_channels(2, 2000)}, {"axes": AXES}, "past the limit"),
-        ({"n": np.arange(4)}, {}, "no array of floating-point"),
+        ({"n": np.array(["a"])}, {}, "no array of numbers"),
     ],
 )
 def test_mistakes_say_what_to_type(tmp_path, arrays, options, message):
@@ -206,7 +208,7 @@ def test_mistakes_say_what_to_type(tmp_path, arrays, options, message):
 
 
 def test_an_array_too_large_to_load_is_refused_before_loading(tmp_path, monkeypatch):
-    monkeypatch.setattr(readers, "MOST_LOADED_BYTES", 1000)
+    monkeypatch.setattr("unfolded_bp.channels.stored.arrays.MOST_LOADED_BYTES", 1000)
     monkeypatch.setattr(scipy.io, "loadmat", None)
     with pytest.raises(ubp.UsageError, match=r"past the limit.*save it as v7\.3"):
         drawn(save(tmp_path, "v5.mat", H=H))

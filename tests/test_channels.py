@@ -129,3 +129,20 @@ def test_3gpp_channels_repeat_have_unit_gain_and_are_directional(scenario):
     torch.testing.assert_close(first.abs().square().mean(-2), torch.ones(5, 1, 4))
     powers = torch.fft.fft(first, dim=-2, norm="ortho").abs().square()
     assert powers.topk(4, -2).values.sum(-2).mean() > 0.7 * 16  # i.i.d. entries give 0.57
+
+
+def test_kronecker_channels_have_exponential_correlations():
+    h = ubp.Kronecker(5, 4, receive=0.8, transmit=0.4).channels(
+        40000, torch.Generator().manual_seed(0)
+    )
+    for found, rho in (((h @ h.mH).mean(0) / 4, 0.8), ((h.mH @ h).mean(0) / 5, 0.4)):
+        distance = (torch.arange(len(found))[:, None] - torch.arange(len(found))).abs()
+        torch.testing.assert_close(found, (rho**distance).cfloat(), rtol=0, atol=0.02)
+
+
+def test_whole_degrees_are_distinct(monkeypatch):
+    monkeypatch.setattr(ubp.OneRing, "at", lambda self, centres, *_: centres.rad2deg())
+    angles = ubp.OneRing(64, 32, whole_degrees=True).draw(range(200), torch.Generator())
+    torch.testing.assert_close(angles, angles.round(), rtol=0, atol=1e-3)
+    assert (angles.diff().round() >= 1).all()
+    assert (angles.min().round(), angles.max().round()) == (30, 149)

@@ -3,7 +3,7 @@
 import pytest
 import torch
 from conftest import finish
-from support import DETECTORS, FUSED, double, sample
+from support import DETECTORS, FUSED, double, preset, sample
 
 import unfolded_bp as ubp
 from unfolded_bp.beams import BeamRule
@@ -16,7 +16,7 @@ CASES = [(name, "torch") for name in DETECTORS] + [(name, "fused") for name in F
 @pytest.fixture(params=CASES, ids="-".join)
 def detector(request):
     with torch.no_grad():
-        yield ubp.load_detector(request.param[0], backend=request.param[1])
+        yield preset(request.param[0], backend=request.param[1])
 
 
 def close(found, expected):
@@ -51,14 +51,15 @@ def test_symmetries(detector):
     batch = sample(snr_db=-2.0)
     y, h, n0 = batch.y, batch.h, batch.n0
     llr, order = detector(y, h, n0), torch.randperm(10, generator=torch.Generator())
-    close(detector(-y, h, n0), -llr)
+    if detector.name != "gepnet":  # a network need not be odd
+        close(detector(-y, h, n0), -llr)
     close(detector(y * 1j, h * 1j, n0), llr)
     close(detector(y, h[..., order], n0), llr[..., order, :])
 
 
-@pytest.mark.parametrize("bits", [2, 4, 6])
+@pytest.mark.parametrize("bits", [2, 4, 6, 8])
 def test_an_easy_channel_is_detected_without_error(detector, bits):
-    detector = ubp.load_detector(detector.name, bits, backend=detector.backend)
+    detector = preset(detector.name, bits, backend=detector.backend)
     batch = ubp.Link(ubp.OneRing(64, 2, 5), ubp.Constellation(bits), 4).draw(3, 30.0)
     assert torch.equal(detector(*batch.arguments(detector)) > 0, batch.bits)
 
@@ -90,17 +91,21 @@ def hard_inputs(seed):
     return [(name, through(channel)) for name, channel in channels.items()]
 
 
-@pytest.mark.parametrize("bits", [2, 6])
+@pytest.mark.parametrize("bits", [2, 8])
 def test_hard_inputs_give_finite_llrs(detector, bits):
-    detector = ubp.load_detector(detector.name, bits, backend=detector.backend)
+    detector = preset(detector.name, bits, backend=detector.backend)
     for name, arguments in hard_inputs(seed=bits):
-        assert detector(*arguments).isfinite().all(), name
+        if detector.name == "zf" and name in ("crowded", "one antenna"):
+            with pytest.raises(ubp.UsageError, match="cannot separate"):
+                detector(*arguments)
+        else:
+            assert detector(*arguments).isfinite().all(), name
 
 
 def test_a_user_without_energy_gets_no_evidence(detector):
     batch = sample(snr_db=0.0)
     h = batch.h * (torch.arange(10) != 3)
-    if detector.name != "oampnet2":  # its variance is one for all users
+    if detector.name not in ("oampnet2", "amp", "gepnet"):  # one variance for all, or a network
         assert detector(batch.y, h, batch.n0)[..., 3, :].abs().max() < 1e-3
     assert detector(batch.y, h, batch.n0)[..., 4, :].abs().max() > 1
 
@@ -135,7 +140,8 @@ def test_bad_arguments_name_their_cause(detector):
         "shapes do not fit": (y, h.mT, n0),
         "do not broadcast": (y[:4], h, n0),
         "h must be a complex": (y, h.real, n0),
-        "y must be a complex.*ndarray": (y.numpy(), h, n0),
+        "y must be a complex.*list": (y.tolist(), h, n0),
+        "give a prior as prior=": (y, h, n0, batch.bits.float()),
     }
     if detector.uses_plan:
         other = BeamRule().from_powers(sample(32, 20).drops.beam_powers)[:, None]
@@ -147,7 +153,7 @@ def test_bad_arguments_name_their_cause(detector):
 
 @pytest.mark.parametrize("name", DETECTORS)
 def test_double_precision_and_the_trace_agree_with_the_call(name):
-    detector, batch = ubp.load_detector(name), sample(snr_db=-2.0)
+    detector, batch = preset(name), sample(snr_db=-2.0)
     with torch.no_grad():
         llr = detector(*batch.arguments(detector))
         trace = detector.trace(*double(*batch.arguments(detector)))
@@ -157,12 +163,13 @@ def test_double_precision_and_the_trace_agree_with_the_call(name):
     assert torch.equal(trace[-1].mean.real < 0, trace[-1].llr[..., 0] > 0)
 
 
-@pytest.mark.parametrize("name", DETECTORS)
+# amp's variance is that of i.i.d. channels, and gepnet's weights are for 8 x 8.
+@pytest.mark.parametrize("name", [name for name in DETECTORS if name not in ("amp", "gepnet")])
 @pytest.mark.parametrize(("bits", "users", "snrs"), [(2, 48, (-11, -7, -3)), (4, 32, (-4, 0, 3))])
 @torch.no_grad()
 def test_llrs_are_calibrated(name, bits, users, snrs):
     detector, link = (
-        ubp.load_detector(name, bits),
+        preset(name, bits),
         ubp.Link(ubp.OneRing(64, users), ubp.Constellation(bits), 4),
     )
     gains = []

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from support import DETECTORS, sample
+from support import DETECTORS, preset, sample
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -18,6 +18,7 @@ LINKS = [
     ubp.Link(ubp.OneRing(16, 8), ubp.Constellation(4), 2, estimator=Estimator("mmse")),
     ubp.Link(ubp.OneRing(16, 8), beams=beams.BeamRule(kind="eigen"), estimator=Estimator("ls")),
     ubp.Link(ubp.Rayleigh(16, 8), beams=beams.BeamRule(shared=False), estimator=Estimator("mmse")),
+    ubp.Link(ubp.Kronecker(16, 8), estimator=Estimator("mmse")),
 ]
 
 
@@ -51,7 +52,7 @@ def test_no_tensor_lands_on_the_default_device(name, monkeypatch):
     for module in (beams, one_ring):
         monkeypatch.setattr(module, "kernels_accept", lambda *_: False)  # as on a GPU
     for link in LINKS:
-        detector = ubp.load_detector(name, link.constellation.bits_per_symbol, backend="torch")
+        detector = preset(name, link.constellation.bits_per_symbol, backend="torch")
         with torch.device("meta"), Devices() as devices:
             generate_detect_and_learn(link, detector, "cpu")
             assert devices.seen == {"cpu"}
@@ -63,9 +64,9 @@ def test_no_tensor_lands_on_the_default_device(name, monkeypatch):
 @pytest.mark.parametrize("name", DETECTORS)
 def test_cuda_agrees_with_the_cpu(name):
     for link in LINKS:
-        detector = ubp.load_detector(name, link.constellation.bits_per_symbol).cuda()
+        detector = preset(name, link.constellation.bits_per_symbol).cuda()
         assert generate_detect_and_learn(link, detector, "cuda").is_cuda
-    detector, batch = ubp.load_detector(name), sample(snr_db=-2.0)
+    detector, batch = preset(name), sample(snr_db=-2.0)
     expected = detector(batch.y, batch.h, batch.n0, batch.plan)
     found = detector.cuda()(batch.y.cuda(), batch.h.cuda(), batch.n0.cuda(), batch.plan)
     torch.testing.assert_close(found.cpu(), expected, rtol=2e-2, atol=2e-2)

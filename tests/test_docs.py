@@ -1,5 +1,6 @@
 """The README's and the docs' commands and snippets, and the notebooks, at a reduced size."""
 
+import doctest
 import re
 import shlex
 import shutil
@@ -7,6 +8,7 @@ import shutil
 import nbformat
 import pytest
 import scipy.io
+import torch
 import yaml
 from conftest import QUICK, ROOT, with_defaults
 from nbclient import NotebookClient
@@ -37,7 +39,7 @@ def test_commands(page, command, tmp_path, monkeypatch):
     monkeypatch.setattr("unfolded_bp.channels.tr38901.Tr38901.most_drops", 1)
     monkeypatch.setattr("unfolded_bp.simulation.link._BATCH_EDGES", 2**16)
     monkeypatch.setattr("unfolded_bp.report.complexity._REPEATS", 1)
-    monkeypatch.setattr("unfolded_bp.cli.train._TRACED_VECTORS", 4)
+    monkeypatch.setattr("unfolded_bp.report.board._TRACED_VECTORS", 4)
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     h = sample(16, 4, drops=10).drops.h.permute(2, 1, 0).numpy()
     for name in ("site.mat", "H_16x64_MIMO_CDL_A_ULA_test.mat"):
@@ -59,7 +61,8 @@ def test_commands(page, command, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_snippets_and_links(page):
+def test_snippets_and_links(page, tmp_path, monkeypatch, no_pictures):
+    monkeypatch.chdir(tmp_path)
     exec("\n".join(blocks(page, "python")), {})
     for text in blocks(page, "yaml"):
         assert ubp.load_detector(yaml.safe_load(text)).layers
@@ -97,8 +100,39 @@ def test_notebooks_run_and_are_stored_with_their_pictures(path, tmp_path, monkey
 
 def test_benchmarks_import_and_their_plain_code_is_the_same_detector(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    import channel_files
+    import ep_forms
     import frontier
+    import search
     import speed
 
+    assert channel_files.WRITERS and len(search.all_rows(None)) == 8
+    batch = ep_forms.LINK.draw(2, 6.0)
+    assert torch.equal(ep_forms.complex_ep(False)(batch.y, batch.h, batch.n0) > 0, batch.bits)
     assert speed.training_jobs()  # it compares the two sides' LLRs
     assert frontier.count(ubp.load_detector("mmse"), 250).errors > 100
+
+
+@pytest.mark.parametrize("name", ubp.__all__)
+def test_each_public_name_has_an_example_that_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names, runner = {"ubp": ubp, "torch": torch}, doctest.DocTestRunner()
+    examples = doctest.DocTestFinder().find(getattr(ubp, name), name, globs=names)
+    outcomes = [runner.run(each) for each in examples]
+    assert outcomes[0].attempted
+    assert not any(outcome.failed for outcome in outcomes)
+
+
+def test_private_parts_of_numba_and_pytorch_are_reached_from_one_folder():
+    """The import rules hold Numba there; this holds other libraries' underscored names too."""
+    package = ROOT / "unfolded_bp"
+    sources = {path: path.read_text() for path in package.rglob("*.py")}
+    everything = "".join(sources.values())
+    ours = set(re.findall(r"(?:def |self\.|^ *)(_[a-zA-Z]\w*)", everything, re.MULTILINE))
+    foreign = {
+        (path.relative_to(package).parent.as_posix(), name)
+        for path, text in sources.items()
+        for name in re.findall(r"[\w)\]]\.(_[a-zA-Z]\w*)", text)
+        if name not in ours | {"_asdict", "_replace", "_fields"}
+    }
+    assert {folder for folder, _ in foreign} == {"kernels/vector"}, foreign

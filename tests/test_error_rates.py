@@ -2,11 +2,10 @@
 
 import pytest
 import torch
+from conftest import ROOT
 
 import unfolded_bp as ubp
-from unfolded_bp.simulation.bound import Bound
-from unfolded_bp.simulation.monte_carlo import MonteCarlo
-from unfolded_bp.simulation.stopping import Grid, StopRule
+from unfolded_bp.report.reference import read_reference
 
 # (users, Es/N0) -> BER and its standard error, from a separately written model of the paper.
 REFERENCE = {
@@ -27,13 +26,9 @@ REFERENCE = {
 
 
 def simulate(source, names, snr_db, drops, bits=2):
-    link = ubp.Link(source, ubp.Constellation(bits))
-    contenders = [
-        Bound(link.constellation) if name == "bound" else ubp.load_detector(name, bits)
-        for name in names
-    ]
-    stop = StopRule(1, 1, drops, drops * link.bits_per_drop)
-    *_, point = MonteCarlo(link, contenders, Grid.listed(snr_db, 1e-4), stop, seed=5).run([])
+    link = ubp.Link(source, bits)
+    limits = {"min_drops": drops, "max_bits": drops * link.bits_per_drop}
+    (point,) = ubp.evaluate(link, list(names), snr_db, seed=5, **limits).points
     return {name: tally.bits for name, tally in point.tallies.items()}
 
 
@@ -83,3 +78,65 @@ def test_warnings_come_where_they_should_and_only_there(recwarn):
     assert not warned("ep", narrow)
     assert not warned("layered", ubp.OneRing(64, 48))
     assert not warned("layered_plus", ubp.OneRing(64, 40))
+
+
+@pytest.mark.parametrize(("correlation", "snr_db"), [(0.7, 4), (0.9, 14)])
+def test_the_fallback_keeps_layered_plus_with_mmse_on_kronecker_channels(correlation, snr_db):
+    bare = {"preset": "layered_plus", "name": "bare", "fallback": None}
+    source = ubp.Kronecker(64, 32, correlation, correlation)
+    plus, unguarded, mmse = simulate(
+        source, ["layered_plus", bare, "mmse"], snr_db, 1500, 4
+    ).values()
+    assert plus.errors < 1.05 * mmse.errors < unguarded.errors / 2
+
+
+@pytest.mark.parametrize(
+    ("source", "bits", "snr_db", "share"),
+    [
+        (ubp.Kronecker(32, 16), 4, 5, 0.4),
+        (ubp.Rayleigh(16, 16), 6, 14, 0.25),
+        (ubp.Rayleigh(32, 48), 2, -2, 0.25),
+        (ubp.OneRing(64, 48), 2, -11, 1.0),
+    ],
+    ids=["kronecker", "64qam", "overloaded", "weak"],
+)
+def test_layered_search_beats_tuned_ep(source, bits, snr_db, share):
+    tuned = {"preset": "ep", "stages": {"ep": {"damping": 0.95}}}
+    search, ep = simulate(source, ["layered_search", tuned], snr_db, 1000, bits).values()
+    assert ep.errors > 300
+    assert search.errors < share * ep.errors
+
+
+@pytest.mark.parametrize(
+    ("setting", "link", "name", "snr_db"),
+    [
+        ("iid_8x8", ubp.Link(ubp.Rayleigh(8, 8), "16qam"), "ep", 10.97),
+        ("iid_32x32", ubp.Link(ubp.Rayleigh(32, 32), "16qam"), "mmse", 8.97),
+        ("iid_32x32", ubp.Link(ubp.Rayleigh(32, 32), "16qam"), "zf", 14.97),
+        ("iid_32x32", ubp.Link(ubp.Rayleigh(32, 32), "16qam"), "amp", 0.97),
+        ("one_ring_64x32", ubp.Link(ubp.OneRing(64, 32, 40, whole_degrees=True)), "mmse", -7.05),
+        ("one_ring_64x32", ubp.Link(ubp.OneRing(64, 32, 40, whole_degrees=True)), "ml", -9.05),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_published_points(setting, link, name, snr_db):
+    metric = "ser" if name == "ep" else "ber"
+    marks = read_reference(setting, 0.0, metric, False)
+    mark = next(m for m in marks if m.detector == name and abs(m.snr_db - snr_db) < 0.01)
+    source = (
+        {"preset": "ep", "stages": {"ep": {"layers": 10, "damping": 0.9}}} if name == "ep" else name
+    )
+    limits = {"bit_errors": 400 if name == "ml" else 1000, "min_drops": 500}
+    (row,) = ubp.evaluate(link, [source], mark.snr_db, metric=metric, seed=5, **limits).rows
+    # CMDNet's points ended at 1,000 errors or so, in bursts: as uncertain as these.
+    width = (row[f"{metric}_high"] - row[f"{metric}_low"]) / 2
+    assert abs(row[metric] - mark.rate) < width * (1 if name == "ep" else 2**0.5)
+
+
+def test_coded_mmse_has_sionnas_published_block_error_rate(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    import published
+
+    source, points = published.SIONNA["Kronecker"]
+    low, high = published.fast_fading_blocks(source, -2.26, 100).interval()
+    assert low < points[-2.26] < high < 2 * low

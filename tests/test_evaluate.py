@@ -13,7 +13,7 @@ from conftest import NO_PICTURES, Outcome, finish
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import unfolded_bp as ubp
-from unfolded_bp.report.curves import error_rate_figure
+from unfolded_bp.report.curves import Look, error_rate_figure
 from unfolded_bp.report.results import Results
 
 COLUMNS = "detector,snr_db,ebn0_db,bits,bit_errors,ber,ber_low,ber_high,ser,seconds"
@@ -48,7 +48,7 @@ def test_a_run_leaves_its_table_figures_and_events(command):
     assert (silent["bit_errors"], silent["upper_limit"]) == ("0", "1")
     assert float(silent["ber"]) == float(silent["ber_high"]) > 0
     curve = [(snr, tally.bits) for snr, tally in Results.load(run.out).curve("bound")]
-    marks = error_rate_figure({"bound": curve}, "", "").axes[0].lines
+    marks = error_rate_figure({"bound": curve}, Look(), "").axes[0].lines
     assert marks[1].get_marker() == "v"
     assert marks[1].get_ydata()[0] == pytest.approx(float(silent["ber_high"]))
 
@@ -107,9 +107,9 @@ def test_table_1_has_the_papers_operation_counts(command, monkeypatch):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ("detector=zf", "unknown detector 'zf'; valid: bound, ep, layered"),
-        ("compare=[zf]", "unknown detector 'zf'.*mmse_obf"),
-        ("channel=awgn", "valid: 3gpp, file, one_ring, rayleigh"),
+        ("detector=sd", "unknown detector 'sd'; valid: amp, bound, ep"),
+        ("compare=[sd]", "unknown detector 'sd'.*mmse_obf"),
+        ("channel=awgn", "valid: 3gpp, file, kronecker, one_ring"),
         ("system.modulation=8psk", "valid: qpsk, 16qam, 64qam"),
         ("system.user=4", "unknown key 'system.user'; valid: system.antennas, system.users"),
         ("snr=3", "unknown key 'snr'; valid: .*snr_db"),
@@ -135,6 +135,19 @@ def test_table_1_has_the_papers_operation_counts(command, monkeypatch):
         ("channel=file", "channel.path is needed"),
         ("channel=file channel.path=gone.mat", "gone.mat does not exist"),
         ("plot=[nowhere]", "counts.json does not exist"),
+        ("metric=fer", "valid: ber, ser"),
+        ("metric=ser code.rate=0.5", "uncoded links"),
+        ("snr_axis=rx", "valid: es_n0, eb_n0, received"),
+        ("snr_db=4:1:0", "must give 1 to 1000 points"),
+        ("batch=0", "batch must be"),
+        ("code.outer_iterations=2", "needs a code"),
+        ("code.rate=0.5 code.outer_iterations=2", "layered cannot use a prior"),
+        ("detector=gone.yaml", "gone.yaml does not exist"),
+        ("compare=[gone.py:f]", "not a Python file"),
+        ("reference=gone.csv", "gone.csv does not exist"),
+        ("channel.kind=Mine", "unknown channel 'Mine'"),
+        ("channel=kronecker channel.receive=2", "from 0 to 1"),
+        ("detector=kbest detector.stages.search.paths=1e6", "past the limit"),
         ("system=4", "system is a section"),
     ],
 )
@@ -171,11 +184,11 @@ def test_a_folder_of_another_experiment_is_refused(command, tmp_path):
     assert "holds files" in command("evaluate", out="mine", fails=True).error
 
     record = first.out / "counts.json"
-    record.write_text(json.dumps({**json.loads(record.read_text()), "format_version": 2}))
-    assert "newer format 2" in command("evaluate", "detector=mmse", fails=True).error
+    record.write_text(json.dumps({**json.loads(record.read_text()), "format_version": 3}))
+    assert "newer format 3" in command("evaluate", "detector=mmse", fails=True).error
 
 
-@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_an_interrupted_run_continues_to_the_same_counts(command, spawn, tmp_path, how):
     expected = command("evaluate", *LONG, out="unbroken").counts()
     process = spawn("evaluate.py", *LONG, "out=out")
@@ -184,7 +197,7 @@ def test_an_interrupted_run_continues_to_the_same_counts(command, spawn, tmp_pat
         time.sleep(0.01)
     process.send_signal(how)
     assert "Traceback" not in process.communicate()[0]
-    assert process.returncode != 0
+    assert process.returncode == (-how if how == signal.SIGKILL else 128 + how)
     resumed = command("evaluate", *LONG)
     assert "continuing" in resumed.printed
     assert resumed.counts() == expected
@@ -201,7 +214,7 @@ def test_a_full_disk_loses_nothing(command, monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(os, "fsync", fill_up)
-        patch.setattr("unfolded_bp.cli.evaluate._SAVE_EVERY_SECONDS", 0)
+        patch.setattr("unfolded_bp.experiments.evaluation._SAVE_EVERY_SECONDS", 0)
         broken = command("evaluate", *LONG, fails=True)
     assert "No space left" in broken.error
     last = Results.load(broken.out).points[-1]

@@ -31,8 +31,8 @@ def test_an_install_trains_and_evaluates_without_writing_to_itself(tmp_path):
     assert str(site) in run(sys.executable, "-c", "import unfolded_bp.files as f; print(f.CONF)")
     small = "channel=rayleigh", "system.users=8", NO_PICTURES  # no kernel: it would compile again
     run(site / "bin/unfolded-bp-train", *small, *QUICK["train"], "detector=oampnet2", "out=run")
-    compared = "weights=run", "compare=[layered_plus]", "backend=torch"
+    compared = "weights=run", "compare=[layered_search]", "backend=torch"
     printed = run(site / "bin/unfolded-bp-evaluate", *small, *QUICK["evaluate"], *compared)
     assert "oampnet2@run" in printed
-    assert "layered_plus" in printed
+    assert "layered_search" in printed
     assert set(site.rglob("*")) == before

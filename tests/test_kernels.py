@@ -8,7 +8,8 @@ from support import double, sample, scramble, stack
 
 import unfolded_bp as ubp
 from unfolded_bp.beams import BeamRule
-from unfolded_bp.kernels import activation, memory, runtime, simd, threads
+from unfolded_bp.kernels import activation
+from unfolded_bp.kernels.vector import memory, runtime, simd, threads
 
 STACKS = {
     "groups": [("MmseBp", 3, {})],
@@ -22,13 +23,14 @@ STACKS = {
     "spectral": [("SpectralBp", 3, {"damping": 0.2, "prior_variance": 0.5})],
     "spectral_array": [("MfGabp", 2, {}), ("SpectralBp", 3, {"damping": 0.2, "scope": "array"})],
     "ep": [("Ep", 5, {})],
+    "ep_learned": [("Ep", 4, {"gain": 0.8, "floor": 0.1})],
     "ep_first": [("Ep", 2, {}), ("Gamp", 2, {})],
 }
 # Whole vectors and ragged ones; DFTs of radix 8, of mixed radices and of a prime size.
 SIZES = [(64, 48), (20, 9), (17, 17), (80, 33), (3, 2)]
 
 
-@pytest.mark.parametrize("bits", [2, 4, 6])
+@pytest.mark.parametrize("bits", [2, 4, 6, 8])
 @pytest.mark.parametrize("name", STACKS)
 @torch.no_grad()
 def test_kernels_equal_the_layers_with_learned_values(name, bits):

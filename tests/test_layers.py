@@ -1,5 +1,9 @@
 """The PyTorch layers against plain loops, and their gradients."""
 
+import inspect
+import re
+from pathlib import Path
+
 import numpy as np
 import plain_loops as plain
 import pytest
@@ -164,3 +168,39 @@ def test_a_scalar_can_be_set_and_read_back(limits):
     assert float(scalar) == pytest.approx(0.4) == float(scalar())
     with pytest.raises(ubp.UsageError, match="not between"):
         scalar.set(-1.5)
+
+
+def test_zf_is_least_squares(case):
+    y, h, n0, _ = case
+    estimate, gains = np.linalg.lstsq(h, y)[0], np.linalg.norm(np.linalg.pinv(h), axis=1) ** 2
+    np.testing.assert_allclose(
+        evidence(ubp.load_detector("zf"), case)[0], estimate / (n0 * gains), 1e-6
+    )
+
+
+def test_amp_follows_lama(case):
+    y, h, n0 = case[0].numpy(), case[1].numpy(), case[2]
+    (antennas, users), x, w, r = h.shape, 0, 1.0, y
+    for found in evidence(stack(("Amp", 4, {})), case):
+        t = n0 + users / antennas * w
+        u = x + h.conj().T @ r
+        np.testing.assert_allclose(found, u / t, 1e-6)
+        x = (np.tanh(2**0.5 * u.real / t) + 1j * np.tanh(2**0.5 * u.imag / t)) / 2**0.5
+        w = 1 - np.mean(abs(x) ** 2)
+        r = y - h @ x + users / antennas * w / t * r
+
+
+def test_gepnet_without_its_correction_is_ep_and_uses_only_public_names(case):
+    detector = stack(("GepNet", 3, {"damping": 0.5}))
+    assert (
+        21000 < sum(each.numel() for each in stack(("GepNet", 1, {}), bits=4).parameters()) < 22500
+    )
+    for parameter in detector.stages.s0.network.read_out[-1].parameters():
+        parameter.data.zero_()
+    weak = (*case[:2], 2.0)  # so that the two floors under the variance play no part
+    np.testing.assert_allclose(
+        evidence(detector, weak), evidence(stack(("Ep", 3, {"damping": 0.5})), weak), 1e-4
+    )
+    text = Path(inspect.getfile(type(detector.stages.s0))).read_text()
+    imported = re.findall(r"^from unfolded_bp\S* import (.*)", text, re.MULTILINE)
+    assert set(", ".join(imported).split(", ")) <= set(ubp.__all__)

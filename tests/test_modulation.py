@@ -13,7 +13,7 @@ from unfolded_bp.channels.source import complex_normal
 from unfolded_bp.simulation.bound import Bound
 
 
-@pytest.mark.parametrize("bits", [2, 4, 6])
+@pytest.mark.parametrize("bits", [2, 4, 6, 8])
 def test_labels_and_llrs_are_sionnas(bits):
     constellation = ubp.Constellation(bits)
     labels = torch.tensor(list(itertools.product((0.0, 1.0), repeat=bits)))

@@ -71,3 +71,62 @@ def test_the_adapter_works_in_sionnas_ofdm_wrapper():
     theirs = ofdm.LinearDetector("lmmse", "bit", "maxlog", grid, streams, "qam", 4)(*arguments)
     torch.testing.assert_close(llr("mmse"), theirs, rtol=1e-3, atol=1e-2)
     assert torch.equal(llr("layered_plus") > 0, bits.bool())
+
+
+def ofdm_case():
+    grid = ofdm.ResourceGrid(2, 4, 30e3, num_tx=2)
+    streams = mimo.StreamManagement(torch.ones(1, 2).int().numpy(), 1)
+    generator = torch.Generator().manual_seed(0)
+    y, h = complex_normal(generator, 3, 1, 4, 2, 4), complex_normal(generator, 3, 1, 4, 2, 1, 2, 4)
+    return grid, streams, y, h, (torch.tensor(0.0), torch.tensor(0.5))
+
+
+def test_the_adapter_gives_symbol_logits_where_its_wrapper_wants_them():
+    grid, streams, y, h, noise = ofdm_case()
+    adapter = ubp.SionnaDetector(ubp.load_detector("mmse"))
+    found = ofdm.OFDMDetector(adapter, "symbol", grid, streams)(y, h, *noise)
+    expected = ofdm.LinearDetector("lmmse", "symbol", "app", grid, streams, "qam", 2)(y, h, *noise)
+    torch.testing.assert_close(found, expected.log_softmax(-1), rtol=1e-3, atol=1e-3)
+    adapter.output = "bit"
+    with pytest.raises(ubp.UsageError, match="its caller 'symbol'"):
+        ofdm.OFDMDetector(adapter, "symbol", grid, streams)(y, h, *noise)
+
+
+def test_the_adapter_takes_a_prior_as_sionnas_exhaustive_detector_does():
+    grid, streams, y, h, noise = ofdm_case()
+    prior = torch.randn(3, 2, 1, 16, generator=torch.Generator().manual_seed(1))
+    whole_list = {"preset": "kbest", "stages": {"search": {"decision": "soft"}}}
+    adapter = ubp.SionnaDetector(ubp.load_detector(whole_list))
+    found = ofdm.OFDMDetectorWithPrior(adapter, "bit", grid, streams, "qam", 2)(y, h, prior, *noise)
+    exhaustive = ofdm.MaximumLikelihoodDetectorWithPrior("bit", "app", grid, streams, "qam", 2)
+    torch.testing.assert_close(found + prior, exhaustive(y, h, prior, *noise), rtol=1e-3, atol=2e-3)
+
+
+@pytest.mark.parametrize("noise", ["one interferer", "unequal diagonal"])
+def test_the_adapters_gradient_in_the_covariance(noise, monkeypatch):
+    y, h, _ = (each[:1].cdouble() for each in sionna_call(sample(4, 2, vectors=1)))
+    adapter, eye = ubp.SionnaDetector(ubp.load_detector("mmse")), torch.eye(4, dtype=torch.cdouble)
+    if noise == "unequal diagonal":
+        monkeypatch.setattr(torch.linalg, "eigh", None)
+        given, covariance = torch.arange(1.0, 5.0).double(), lambda variances: variances * eye
+    else:
+        given, covariance = y[0].clone(), lambda v: eye + v[:, None] * v.conj()
+    assert torch.autograd.gradcheck(lambda x: adapter(y, h, covariance(x)), given.requires_grad_())
+
+
+def test_sionnas_detectors_are_contenders_and_outer_iterations_help():
+    lmmse, link = mimo.LinearDetector("lmmse", "bit", "app", "qam", 2), ubp.Link(ubp.Rayleigh(8, 6))
+    theirs, ours = ubp.evaluate(link, [lmmse, "mmse"], 0, max_bits=2e4).rows
+    assert theirs["detector"] == "LinearDetector"
+    assert theirs["bit_errors"] == ours["bit_errors"] > 100
+
+    def block_errors(passes):
+        code = {"rate": 0.5, "length": 128, "iterations": 8, "outer_iterations": passes}
+        rivals = ["layered_search", "ep", mimo.MMSEPICDetector("bit", "app", 1, "qam", 2)]
+        coded = ubp.Link(ubp.Rayleigh(4, 6), code=code)
+        rows = ubp.evaluate(coded, rivals, -1, max_bits=2e4, batch=27).rows
+        return [row["block_errors"] for row in rows]
+
+    assert all(
+        three < 0.7 * one for one, three in zip(block_errors(1), block_errors(3), strict=True)
+    )

@@ -43,9 +43,14 @@ def test_the_default_training_learns_sigma_and_damping_and_shows_them(command):
     state = torch.load(run.out / "checkpoint.ckpt")["state_dict"]
     assert all(state[f"detector.{name}"] != 0 for name, _ in detector.named_parameters())
     events, start = (EventAccumulator(str(run.out / part)).Reload() for part in (".", "start"))
-    assert {"loss", "validation/ber_at_-5_dB"} <= set(events.Tags()["scalars"])
+    assert {"loss", "validation/ber_at_-5_dB", "sigma/layer_10", "damping/layer_02"} <= set(
+        events.Tags()["scalars"]
+    )
     assert "validation/ber_at_-5_dB" in start.Tags()["scalars"]
-    shown = {f"by_layer/{name}" for name in ("convergence", "sigma", "damping", "f1", "f3")}
+    shown = {
+        f"by_layer/{name}"
+        for name in ("convergence", "convergence_mse", "sigma", "damping", "f1", "f3")
+    }
     assert shown == set(events.Tags()["images"])
 
 
@@ -69,16 +74,16 @@ def test_a_non_finite_batch_or_gradient_is_skipped(command, monkeypatch):
 
     monkeypatch.setattr(Learner, "draw", spoilt_batch)
     monkeypatch.setattr(Learner, "loss", lambda s, b: loss(s, b) / (s.global_step != 3))
-    run = command("train", *SMALL, "training.steps=10")
-    assert "2 non-finite steps were skipped" in run.printed
+    with pytest.warns(ubp.DetectorWarning, match="2 non-finite steps were skipped"):
+        run = command("train", *SMALL, "training.steps=10")
     assert stored(run.out)["training"]["best_step"] == 10
 
 
 def test_a_training_that_only_harms_hands_back_its_start_and_says_so(command, monkeypatch):
     loss = Learner.loss
     monkeypatch.setattr(Learner, "loss", lambda self, batch: -loss(self, batch))
-    run = command("train", *SMALL, "training.steps=10")
-    assert "never beat its start" in run.printed
+    with pytest.warns(ubp.DetectorWarning, match="no validation beat the initial weights"):
+        run = command("train", *SMALL, "training.steps=10")
     assert set(ubp.load_detector(run.out).layer_values()["sigma"].values()) == {0.5}
 
 
@@ -156,11 +161,15 @@ def test_the_recipe_for_own_channels_keeps_off_the_test_part(command, tmp_path):
         ("training.channels_per_step=1e7", "past the limit"),
         ("snr_db=[]", "empty list"),
         ("mix=[{users:4}]", "unknown key in mix"),
+        ("training.loss=mse", "valid: bit_errors, cross_entropy"),
+        ("tie=[gamma]", "valid: f1, damping"),
+        ("device=cuda:1 trainer=ddp", "names one device"),
+        ("weights=layered_plus detector=ep", "brings its own detector"),
         ("+trainer.nonsense=1", "trainer: "),
     ],
 )
 def test_mistakes(command, arguments, message):
-    run = command("train", arguments, fails=True)
+    run = command("train", *arguments.split(), fails=True)
     assert message in run.error
     assert not run.out.exists()
 
@@ -171,7 +180,7 @@ def test_weights_survive_a_round_trip_and_bad_files_are_named(tmp_path):
     torch.testing.assert_close(ubp.load_detector(tmp_path).state_dict(), detector.state_dict())
     text, record = path.read_text(), stored(tmp_path)
     damages = {
-        "newer format 2.*upgrade": json.dumps({**record, "format_version": 2}),
+        "newer format 3.*upgrade": json.dumps({**record, "format_version": 3}),
         "truncated": text[:200],
         "no format_version": "[]",
         "do not fit": json.dumps({**record, "values": {}}),

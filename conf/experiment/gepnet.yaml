@@ -9,13 +9,12 @@ system:
   users: 8
   modulation: 16qam
   vectors_per_channel: 1
-learn: [] # the network alone
-snr_db: [8, 15]
+snr_db: [9, 16]
 training:
   loss: cross_entropy
-  steps: 3000
+  steps: 2400
   channels_per_step: 64
   learning_rate: 0.002
   gradient_clip: 1.0
-  validations: 6
+  validations: 4
   validation_vectors: 8000

@@ -1,36 +1,53 @@
 """Channels from the user's own files."""
 
-import hashlib
-from collections.abc import Sequence
+import copy
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
 
-from unfolded_bp.channels.archive import open_members
 from unfolded_bp.channels.source import ChannelSource, Drops
-from unfolded_bp.errors import UsageError, check_choice, check_number
+from unfolded_bp.errors import (
+    UsageError,
+    check_choice,
+    check_integer,
+    check_number,
+    construct,
+    warn,
+)
 
-HELD_BYTES = 2**29  # a file up to this size is kept in memory
 _VALIDATION_SHARE = 0.2  # of the samples that are left to training
 _NORMALISATIONS = {
     "user": "scaled to unit mean gain for each user of each sample",
     "global": "scaled by one factor to unit mean gain",
     "none": "left as they are, so the SNR is that of a unit gain",
 }
+_NOTABLE_FADING_DB = 0.75
+_MOST_SETS = 100
+_DEFAULT_SIZE = {"antennas": 64, "users": 48}
 
 
 class ChannelFile(ChannelSource):
-    """A part of a file, or of a folder of files. Sizes come from the file.
+    """A part of a file, or of a folder of files. Sizes come from the file; `notes` tell the reading.
 
     Args:
         variable: the array's name, or the names of its real and imaginary parts.
-        axes: a name for each axis: `antennas`, `users`, `samples`, `parts`, or any other word.
+        axes: a name for each axis: `antennas`, `users`, `samples`, `parts`, `paths` (summed),
+            `pool` (single users), or any other word. Axes of one name are merged. Or one of
+            `quadriga`, `deepmimo`, `sionna_cir` and `sionna_cfr`.
         normalise: `user`, `global` or `none`.
         train_share: the leading share of the samples that forms `train` and `validation`.
         part: `train`, `validation`, `test` or `all`. Parts are runs of neighbouring samples, as
             neighbours in a file are often alike.
+        users: how many to draw from a pool for each drop. Other files bring their own number.
+        empty: `leave_out` or `keep` the matrices in which a user is all zero.
+
+    >>> torch.save(torch.randn(200, 16, dtype=torch.complex64), "site.pt")
+    >>> source = ubp.ChannelFile("site.pt", axes=["pool", "antennas"], users=4)
+    >>> source.channels(5, torch.Generator()).shape
+    torch.Size([5, 16, 4])
     """
 
     kind = "file"
@@ -40,100 +57,170 @@ class ChannelFile(ChannelSource):
         self,
         path: str | Path,
         variable: str | Sequence[str] | None = None,
-        axes: Sequence[str] | None = None,
+        axes: str | Sequence[str] | None = None,
         normalise: str = "user",
         train_share: float = 0.6,
         part: str = "all",
+        users: int | None = None,
+        empty: str = "leave_out",
     ) -> None:
-        check_choice("normalisation", normalise, _NORMALISATIONS)
-        path = Path(str(path)).expanduser()
-        self._members = open_members(path, variable, axes)
-        first = self._members[0]
-        self._matrices, *size = first.sample_shape
-        super().__init__(*size)
-        self._starts = np.cumsum([0, *(member.samples for member in self._members)])
-        total = int(self._starts[-1])
-        self._first_test = min(
-            round(check_number("train_share", train_share, 0, 1) * total), total - 1
-        )
-        self._part = self._choose_part(part, total)
-        self.label, self.distinct = path.name, len(self._part)
-        # A run that stops early must not see only the start of a route.
-        self._order = self._part.start + np.random.default_rng(0).permutation(self.distinct)
+        # Imported only now: the readers would delay the start of every command.
+        from unfolded_bp.channels.stored import archive, layout, samples
 
-        gains = self._scan(total)
-        if not gains.any():
-            raise UsageError(f"the channels of {path} are all zero")
-        divisors = {"user": gains, "global": np.full_like(gains, gains.mean())}
+        self._normalise = check_choice("normalisation", normalise, _NORMALISATIONS)
+        path = Path(str(path)).expanduser()
+        first, *others = members = archive.open_members(path, variable, axes)
+        super().__init__(*first.sample_shape[1:])
+        self._keeps_empty = check_choice("channel.empty", empty, ("leave_out", "keep")) == "keep"
+        self.samples = data = samples.Samples(members, self._keeps_empty)
+        self.users = len(data.columns)
+        self._drawn = self._entries_in_a_drop(users)
+        super().__init__(self.antennas, self.users * self._drawn)
+        share = check_number("train_share", train_share, 0, 1)
+        self.label, self._first_test = path.name, min(round(share * data.count), data.count - 1)
+        gains = data.gains
+        divisors = {"user": gains, "global": gains[data.usable.any(1)].mean()}
         self._scales = 1 / np.sqrt(np.where(gains > 0, divisors.get(normalise, 1.0), 1.0))
-        decibels = 10 * np.log10(gains[gains > 0])
-        reading = ", ".join(f"{length} {name}" for name, length in first.lengths.items())
+
         square = " The matrices are square: if that is the wrong way round, give channel.axes."
-        self.notes = (
-            f"Read {first.variable} in {path} as ({reading})"
-            + (f", and {len(self._members) - 1} more files." if len(self._members) > 1 else ".")
+        self._reading = [
+            f"Read {first.variable} in {path} as ({first.reading})"
+            + (f", and {len(others)} more files." if others else ".")
             + square * (self.antennas == self.users and axes is None),
-            f"Users' gains lie between {decibels.min():.1f} and {decibels.max():.1f} dB; "
-            f"{_NORMALISATIONS[normalise]}.",
-            f"Part {part}: samples {self._part.start + 1} to {self._part.stop} of {total}.",
+            *self._notes_on_gains(),
+        ]
+        if reversal := layout.reversal_warning(
+            f"{first.variable} in {path}", first.array, first.axes
+        ):
+            warn(reversal)
+            self._reading.append(f"{reversal}.")
+        self._choose_part(part)
+
+    @classmethod
+    def configured(cls, options: dict[str, Any], settings: Mapping[str, Any], part: str) -> Self:
+        system = settings["system"]
+        options = {key: value for key, value in options.items() if key != "inspect"}
+        file = construct(
+            cls, {**options, "part": options.get("part") or part, "users": system["users"]}
         )
+        for name, default in _DEFAULT_SIZE.items():
+            if system[name] not in (default, getattr(file, name)):
+                raise UsageError(
+                    f"system.{name}={system[name]}, but the file has {getattr(file, name)}"
+                )
+        return file
 
     def draw(self, drops: range, generator: torch.Generator) -> Drops:
         rounds, places = np.divmod(np.asarray(drops, np.int64), self.distinct)
-        samples, matrices = self._order[places], (rounds + places) % self._matrices
-        if self._held is not None:
-            h = self._held[samples, matrices]
+        if self.samples.is_pool:
+            samples = self._from_pool(places, generator)
         else:
-            h = np.empty((len(drops), self.antennas, self.users), np.complex64)
-            for drop in samples.argsort():  # file by file
-                file = int(np.searchsorted(self._starts, samples[drop], "right")) - 1
-                sample = samples[drop] - self._starts[file]
-                h[drop] = self._members[file].matrix(sample, matrices[drop])
-        scaled = h * self._scales[samples, None].astype(np.float32)
-        return Drops(torch.as_tensor(scaled, device=generator.device))
+            samples = self._order[places, None]
+        usable = self.samples.usable[samples[:, 0]]
+        turn = (rounds + places) % usable.sum(1)
+        matrices = (usable.cumsum(1) <= turn[:, None]).sum(1).repeat(self._drawn)
+        h = self.samples.read(samples.ravel(), matrices)
+        h = h * self._scales[samples.ravel(), None].astype(np.float32)
+        h = h.reshape(len(drops), self._drawn, *h.shape[1:]).transpose(0, 2, 1, 3)
+        joined = np.ascontiguousarray(h.reshape(len(drops), self.antennas, self.users))
+        return Drops(torch.as_tensor(joined, device=generator.device))
+
+    def part(self, name: str) -> Self:
+        if self._part_name == "test":
+            raise UsageError("training never sees a file's test part: leave `part` out")
+        other = copy.copy(self)
+        other._choose_part(name)
+        return other
+
+    def identity(self) -> dict[str, Any]:
+        """The data and the part are in `summary`."""
+        empty = "leave_out" if self.samples.has_empty and not self._keeps_empty else "keep"
+        return {"kind": self.kind, "normalise": self._normalise, "empty": empty}
 
     def summary(self) -> dict[str, Any]:
         return {
             **super().summary(),
-            "fingerprint": self._fingerprint,
+            "fingerprint": self.samples.fingerprint,
             "samples": [self._part.start, self._part.stop],
             "first_test_sample": self._first_test,
         }
 
-    def _choose_part(self, part: str, total: int) -> range:
-        first_validation = self._first_test - max(1, round(_VALIDATION_SHARE * self._first_test))
+    def overlaps(self, trained: Mapping[str, Any]) -> bool:
+        is_same_file = trained.get("fingerprint") == self.samples.fingerprint
+        return is_same_file and self._part.start < trained["first_test_sample"]
+
+    def _entries_in_a_drop(self, users: int | None) -> int:
+        if not self.samples.is_pool:
+            return 1
+        if users is None:
+            raise UsageError("a pool needs `users`: how many to draw for each drop")
+        if check_integer("users", users) % self.users:
+            raise UsageError(
+                f"each entry of the pool has {self.users} users: draw a multiple of that"
+            )
+        return int(users) // self.users
+
+    def _from_pool(self, places: np.ndarray, generator: torch.Generator) -> np.ndarray:
+        """Drop i draws from set i of the users alone, so the sets are independent units."""
+        seed = int(torch.randint(2**31, (), device=generator.device, generator=generator))
+        choose = np.random.default_rng(seed).choice
+        rows = [choose(self._order[k :: self.distinct], self._drawn, replace=False) for k in places]
+        return np.array(rows, np.int64).reshape(len(places), self._drawn)
+
+    def _choose_part(self, name: str) -> None:
+        total, first_test = self.samples.count, self._first_test
+        first_validation = first_test - max(1, round(_VALIDATION_SHARE * first_test))
         parts = {
             "train": range(first_validation),
-            "validation": range(max(0, first_validation), self._first_test),
-            "test": range(self._first_test, total),
+            "validation": range(max(0, first_validation), first_test),
+            "test": range(first_test, total),
             "all": range(total),
         }
-        if not parts[check_choice("part", part, parts)]:
+        self._part_name, self._part = name, parts[check_choice("part", name, parts)]
+        kept = np.array(self._part, np.int64)[self.samples.usable[self._part].any(1)]
+        what = "users" if self.samples.is_pool else "samples"
+        if not self._part:
             raise UsageError(
-                f"the part {part} is empty: train_share leaves {self._first_test} of {total} "
+                f"the part {name} is empty: train_share leaves {first_test} of {total} "
                 "samples to training, which needs at least 2"
             )
-        return parts[part]
+        if len(kept) < self._drawn:
+            raise UsageError(
+                f"the part {name} has {len(kept)} {what} that are not all zero, and a drop needs "
+                f"{self._drawn}: change channel.train_share"
+                + " or system.users"
+                * self.samples.is_pool
+            )
+        # A run that stops early must not see only the start of a route.
+        self._order = kept[np.random.default_rng(0).permutation(len(kept))]
+        self.distinct = len(kept)
+        notes = [f"Part {name}: {what} {self._part.start + 1} to {self._part.stop} of {total}."]
+        if self.samples.is_pool:
+            self.distinct = (
+                1 if name == "train" else min(_MOST_SETS, max(1, len(kept) // (2 * self._drawn)))
+            )
+            notes[0] += (
+                f" Each drop takes {self._drawn} from one of {self.distinct} disjoint sets of them."
+            )
+        if self.distinct == 1 and name != "train":
+            notes.append(
+                "That is one independent sample: intervals cover the noise, not other channels."
+            )
+        self.notes = (*self._reading, *notes)
 
-    def _scan(self, total: int) -> np.ndarray:
-        """One pass over the data, to check it and hold it. Returns the `[samples, M]` gains."""
-        shape = total, self._matrices, self.antennas, self.users
-        fits = 8 * np.prod(shape, dtype=float) <= HELD_BYTES
-        self._held = np.empty(shape, np.complex64) if fits else None
-        gains, digest, at = np.empty((total, self.users)), hashlib.sha256(), 0
-        for member, start in zip(self._members, self._starts, strict=False):
-            for piece in member.pieces():
-                finite = np.isfinite(piece).all((1, 2, 3))
-                if not finite.all():
-                    raise UsageError(
-                        f"{member.variable} in {member.path} contains NaN or Inf, first in "
-                        f"sample {at - start + finite.argmin() + 1}"
-                    )
-                here = slice(at, at + len(piece))
-                gains[here] = np.square(np.abs(piece), dtype=np.float64).mean((1, 2))
-                digest.update(piece.data)
-                if self._held is not None:
-                    self._held[here] = piece
-                at += len(piece)
-        self._fingerprint = digest.hexdigest()[:16]
-        return gains
+    def _notes_on_gains(self) -> list[str]:
+        decibels = 10 * np.log10(self.samples.gains[self.samples.gains > 0])
+        notes = [
+            f"Users' gains lie between {decibels.min():.1f} and {decibels.max():.1f} dB; "
+            f"{_NORMALISATIONS[self._normalise]}."
+        ]
+        if self._normalise == "user" and decibels.std() > _NOTABLE_FADING_DB:
+            notes.append(
+                f"That removes their spread of {decibels.std():.1f} dB, fading included, which lowers "
+                "error rates: channel.normalise=global keeps it."
+            )
+        if self.samples.left_out:
+            notes.append(
+                f"Left out as all zero: {self.samples.left_out}. channel.empty=keep keeps them."
+            )
+        return notes

@@ -32,7 +32,8 @@ def evaluate(settings: Settings, out: Path, detector_keys: list[str]) -> None:
     """`detector_keys` are the user's own overrides of `detector`."""
     from unfolded_bp.experiments.evaluation import evaluate
 
-    _prepare(settings, "stop", "sweep", "code", "convergence")
+    if not _prepare(settings, out, "stop", "sweep", "code", "convergence"):
+        return None
     if settings["plot"] or settings.get("complexity"):
         from unfolded_bp.experiments import figures
 
@@ -51,7 +52,8 @@ def evaluate(settings: Settings, out: Path, detector_keys: list[str]) -> None:
 def train(settings: Settings, out: Path, detector_keys: list[str]) -> None:
     from unfolded_bp.experiments.fitting import fit
 
-    _prepare(settings, "training", "trainer")
+    if not _prepare(settings, out, "training", "trainer"):
+        return
     if settings["weights"] is not None and detector_keys:
         stored = load_detector(str(settings["weights"])).description
         if stored["stages"] != describe(settings["detector"]).get("stages"):
@@ -64,9 +66,15 @@ def train(settings: Settings, out: Path, detector_keys: list[str]) -> None:
     fit(detector, mix, **settings["training"], **keys, out=out, verbose=True, config=settings)
 
 
-def _prepare(settings: Settings, *sections: str) -> None:
+def _prepare(settings: Settings, out: Path, *sections: str) -> bool:
+    """Whether there is more to do."""
     for name in (*LINK_SECTIONS, "detector", *sections):
         if not isinstance(settings[name], Mapping):
             raise UsageError(f"{name} is a section: set its keys, as in {name}.KEY=VALUE")
     for file in as_list(settings["imports"]):
         import_file(file)
+    if inspects := settings["channel"]["kind"] == "file" and settings["channel"].get("inspect"):
+        from unfolded_bp.experiments.inspection import inspect_file
+
+        inspect_file(settings, out)
+    return not inspects

@@ -1,0 +1,164 @@
+"""Signals, schedulers, shared folders, devices and precisions."""
+
+import errno
+import os
+import shutil
+import signal
+import subprocess
+import time
+
+import numpy as np
+import pytest
+import torch
+from conftest import NO_PICTURES, ROOT
+from lightning.pytorch.strategies import SingleDeviceStrategy
+from test_train import SMALL, stored
+
+import unfolded_bp as ubp
+from unfolded_bp.kernels.vector import processor, runtime
+from unfolded_bp.training.module import Learner
+
+LONG = *SMALL, "training.steps=90", "training.validations=3"
+
+
+def wait_for(process, exists):
+    while not exists():
+        assert process.poll() is None, process.stdout.read()
+        time.sleep(0.01)
+
+
+@pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGINT])
+def test_a_stopped_training_says_so_and_holds_its_folder_until_then(command, spawn, tmp_path, how):
+    options = *SMALL, "training.steps=20000", "training.validations=2000"
+    process = spawn("train.py", *options, NO_PICTURES, "out=out")
+    wait_for(process, (tmp_path / "out" / "checkpoint.ckpt").exists)
+    assert "another command is running" in command("train", *options, fails=True).error
+    process.send_signal(how)
+    assert "stopped before the end" in process.communicate()[0]
+    assert process.returncode == 128 + how
+    with pytest.warns(ubp.DetectorWarning, match="did not finish"):
+        ubp.load_detector(tmp_path / "out")
+
+
+def test_a_requeued_job_resumes_its_own_run_and_no_other(command, spawn, tmp_path, monkeypatch):
+    unbroken = stored(command("train", *LONG, out="unbroken").out)
+    shutil.copy(tmp_path / "unbroken" / "checkpoint.ckpt", tmp_path / "hpc_ckpt_1.ckpt")
+    scontrol = tmp_path / "scontrol"
+    scontrol.write_text(f"#!/bin/sh\necho $@ > {tmp_path}/requeued\nkill -9 $PPID\n")
+    scontrol.chmod(0o755)
+    slurm = {
+        "JOB_ID": "7",
+        "JOB_NAME": "t",
+        "NTASKS": "1",
+        "PROCID": "0",
+        "LOCALID": "0",
+        "NODEID": "0",
+    }
+    for key, value in slurm.items():
+        monkeypatch.setenv(f"SLURM_{key}", value)
+    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
+
+    first = spawn("train.py", *LONG, NO_PICTURES)
+    wait_for(first, lambda: list(tmp_path.glob("runs/slurm_7_*/checkpoint.ckpt")))
+    first.send_signal(signal.SIGUSR1)
+    assert "step      0" in first.communicate()[0]
+    assert (tmp_path / "requeued").read_text() == "requeue 7\n"
+    assert [path.name for path in tmp_path.rglob("hpc_ckpt*")] == ["hpc_ckpt_1.ckpt"]
+    printed = spawn("train.py", *LONG, NO_PICTURES).communicate()[0]
+    assert "step      0" not in printed and "step     90" in printed
+    (folder,) = tmp_path.glob("runs/*")
+    assert stored(folder) == unbroken
+
+
+def test_accumulated_batches_differ(command, monkeypatch):
+    sums, loss = [], Learner.loss
+    monkeypatch.setattr(
+        Learner, "loss", lambda s, batch: sums.append(batch.y.sum().item()) or loss(s, batch)
+    )
+    command("train", *SMALL, "+trainer.accumulate_grad_batches=2", "training.validations=2")
+    assert len(sums) == len(set(sums)) == 8
+
+
+def test_every_batch_is_drawn_on_the_trainers_device(tmp_path, monkeypatch):
+    """`cpu:1` stands in for the GPU that Lightning chose."""
+    devices, draw = set(), ubp.Link.draw
+    monkeypatch.setattr(ubp.Link, "draw", lambda s, *a: devices.add(str(a[4])) or draw(s, *a))
+    monkeypatch.setattr("unfolded_bp.report.layer_figures.convergence_figures", lambda *_: {})
+    detector = ubp.load_detector({"preset": "ep", "stages": {"ep": {"layers": 2}}})
+    options = {"steps": 2, "validations": 1, "validation_vectors": 50, "out": tmp_path}
+    ubp.fit(
+        detector,
+        ubp.Link(ubp.Rayleigh(4, 4)),
+        trainer={"strategy": SingleDeviceStrategy("cpu:1")},
+        **options,
+    )
+    assert devices == {"cpu:1"}
+
+
+@pytest.mark.parametrize("precision", ["bf16-mixed", "16-true", "64-true"])
+def test_any_precision_trains_to_the_same_values(command, precision):
+    expected = stored(command("train", *SMALL, out="plain").out)["values"]
+    found = stored(command("train", *SMALL, f"+trainer.precision={precision}").out)["values"]
+    assert found == pytest.approx(expected, rel=1e-3)
+    assert found["stages.mf.layers.1.sigma"] != 0.5
+
+
+def test_each_processor_has_its_own_cache(monkeypatch, tmp_path):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    here = runtime.cache_folder.__wrapped__()
+    monkeypatch.setattr(processor, "FEATURES", "+sse2")
+    assert runtime.cache_folder.__wrapped__() != here
+
+
+def test_a_cache_that_is_full_or_damaged_costs_only_a_compilation(monkeypatch, tmp_path):
+    def add_one(x):
+        return x[1] + 1
+
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(runtime, "cache_folder", lambda: tmp_path)
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "replace", full)
+        assert runtime.kernel(add_one)(np.arange(3)) == 2
+    assert not list(tmp_path.rglob("*.nbi"))
+    runtime.kernel(add_one)(np.arange(3))
+    (index,) = tmp_path.rglob("*.nbi")
+    index.write_bytes(index.read_bytes()[:40])
+    assert runtime.kernel(add_one)(np.arange(3)) == 2
+
+
+def test_run_checks_the_version_and_remakes_a_broken_environment(tmp_path):
+    for name in ("run", "requirements.txt"):
+        shutil.copy(ROOT / name, tmp_path)
+    python = tmp_path / "python"  # stands in for Python, so that nothing is installed
+    python.write_text(
+        '#!/bin/sh\ncase "$1 $2" in\n-c*) exit "$TOO_OLD";;\n'
+        '"-m venv") rm -rf "$4"; mkdir -p "$4/bin"; cp "$0" "$4/bin/python";;\nesac\n'
+    )
+    python.chmod(0o755)
+
+    def run(too_old):
+        environment = {**os.environ, "PYTHON": str(python), "TOO_OLD": too_old}
+        return subprocess.run(
+            [tmp_path / "run", "true"], env=environment, capture_output=True, text=True
+        )
+
+    assert "3.11 to 3.13" in run("1").stderr
+    assert not (tmp_path / ".venv").exists()
+    (tmp_path / ".venv" / "bin").mkdir(parents=True)
+    shutil.copy(tmp_path / "requirements.txt", tmp_path / ".venv" / "installed.txt")
+    assert run("0").returncode == 0
+    assert (tmp_path / ".venv" / "bin" / "python").exists()
+    assert not run("0").stderr
+
+
+def test_3gpp_channels_on_a_gpu_do_not_depend_on_its_index():
+    if torch.cuda.device_count() < 2:
+        pytest.skip("needs two GPUs")
+    from unfolded_bp.channels.tr38901 import Tr38901
+
+    first, second = (
+        ubp.Link(Tr38901(8, 2)).draw(2, 0, device=f"cuda:{k}").h.cpu() for k in range(2)
+    )
+    torch.testing.assert_close(first, second)

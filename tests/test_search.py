@@ -1,0 +1,218 @@
+"""List search and priors: against exhaustive search, a plain loop, and the other back end."""
+
+import itertools
+
+import numpy as np
+import pytest
+import torch
+from support import double, sample, scramble, stack
+
+import unfolded_bp as ubp
+from unfolded_bp.training.loss import cross_entropy
+
+BACKENDS = pytest.mark.parametrize("backend", ["torch", "fused"])
+SMALL = pytest.mark.parametrize(
+    ("antennas", "users", "bits", "snr_db"),
+    [(4, 4, 2, 0), (2, 5, 2, 6), (3, 3, 4, 6), (2, 2, 6, 12), (2, 1, 8, 14)],
+)
+
+
+def draw(antennas, users, bits, snr_db, with_prior, drops=40):
+    batch = ubp.Link(ubp.Kronecker(antennas, users, 0.5, 0.5), bits, 2).draw(drops, snr_db, seed=3)
+    noise = torch.randn(batch.bits.shape, generator=torch.Generator().manual_seed(0))
+    return batch, 2 * batch.bits.float() - 1 + 2**0.5 * noise if with_prior else None
+
+
+def exhaustive(batch, prior):
+    """Each bit's posterior LLR, and the bits of the likeliest vector."""
+    users, width = batch.bits.shape[-2:]
+    labels = torch.tensor(list(itertools.product((0.0, 1.0), repeat=users * width))).double()
+    x = ubp.Constellation(width).modulate(labels.view(-1, users, width)).cdouble()
+    y, h, n0 = double(batch.y, batch.h, batch.n0)
+    logits = -(y.unsqueeze(-2) - x @ h.mT).abs().square().sum(-1) / n0.unsqueeze(-1)
+    if prior is not None:
+        logits = logits + prior.double().flatten(-2) @ labels.T
+    one, zero = ((logits.unsqueeze(-1) + each.log()).logsumexp(-2) for each in (labels, 1 - labels))
+    return (one - zero).float().view_as(batch.bits), labels[logits.argmax(-1)].view_as(
+        batch.bits
+    ) > 0
+
+
+@BACKENDS
+@SMALL
+@pytest.mark.parametrize("with_prior", [False, True])
+@torch.no_grad()
+def test_small_systems_against_exhaustive_search(
+    antennas, users, bits, snr_db, with_prior, backend
+):
+    batch, prior = draw(antennas, users, bits, snr_db, with_prior)
+    (llr, likeliest), known = exhaustive(batch, prior), 0 if prior is None else prior
+
+    def posterior(name, **stages):
+        detector = ubp.load_detector({"preset": name, "stages": stages}, bits, backend=backend)
+        found = detector.detect(batch.y, batch.h, batch.n0, prior=prior)
+        return found.llr + known, found.searches
+
+    # From a poor start, so that the sphere decoder has work to do.
+    decided, searches = posterior("ml", start={"paths": 1})
+    assert torch.equal((decided > 0)[decided.abs() > 1e-4], likeliest[decided.abs() > 1e-4])
+    assert (decided.abs() > 1e-4).all() and (searches == 1).all()
+
+    plain = {"gain": 1, "knee": 1e4}
+    inside, agrees = llr.abs() < 30, (llr > 0) == likeliest
+    whole_list = posterior("kbest", search={"paths": 4096, "decision": "soft", "scalars": plain})[0]
+    torch.testing.assert_close(whole_list[inside], llr[inside], rtol=2e-3, atol=2e-3)
+    sphere = posterior("ml", sphere={"margin": 60, "scalars": plain | {"memory": 1e-6}})[0]
+    torch.testing.assert_close(sphere[inside & agrees], llr[inside & agrees], rtol=2e-3, atol=2e-3)
+    for name in ("layered_search", "kbest"):
+        ours, best = (cross_entropy(each, batch.bits).mean() for each in (posterior(name)[0], llr))
+        assert ours < 1.05 * best, name
+
+
+def plain_k_best(y, h, n0, levels, paths):
+    """The best path, with the unknowns sorted by explicit Schur complements."""
+    h, y = np.block([[h.real, -h.imag], [h.imag, h.real]]), np.concatenate([y.real, y.imag])
+    gram, order = 2 * h.T @ h / n0 + 2 * np.eye(h.shape[1]), []
+    left = gram.copy()
+    for _ in gram:
+        free = [i for i in range(len(gram)) if i not in order]
+        order.append(i := min(free, key=lambda i: left[i, i] * (1 + 1e-3 * i / len(gram))))
+        left = left - np.outer(left[i], left[i]) / left[i, i]
+    upper = np.linalg.cholesky(gram[np.ix_(order, order)]).T
+    t, kept = np.linalg.solve(upper.T, (2 * h.T @ y / n0)[order]), [(0.0, ())]
+    for k in reversed(range(len(order))):
+        children = [
+            (cost + (t[k] - upper[k, k:] @ (a, *path)) ** 2 / 2 - a * a, (a, *path))
+            for cost, path in kept
+            for a in levels
+        ]
+        kept = sorted(children)[:paths]
+    return np.array(kept[0][1])[np.argsort(order)]
+
+
+@BACKENDS
+def test_kbest_is_the_textbook_search(backend):
+    batch, qam = draw(8, 8, 4, 8, False)[0], ubp.Constellation(4)
+    detector = ubp.load_detector(
+        {"preset": "kbest", "stages": {"search": {"paths": 3}}}, 4, backend=backend
+    )
+    x = ubp.to_planes(qam.modulate(detector(batch.y, batch.h, batch.n0) > 0)).flatten(-2)
+    assert (x != ubp.to_planes(batch.x).flatten(-2)).sum() > 50
+    y, h, n0 = (each.numpy() for each in double(batch.y, batch.h, batch.n0))
+    for d, t in np.ndindex(40, 2):
+        expected = plain_k_best(y[d, t], h[d, 0], n0[d, 0], qam.levels(x).tolist(), 3)
+        np.testing.assert_allclose(x[d, t], expected, atol=1e-6)
+
+
+def search(**options):
+    return "ListSearch", 1, options
+
+
+LADDERS = {
+    "pairs": [search(order="users", margin=6)],
+    "ep_guides": [search(paths=2, settle_below=-2), ("Ep", 3, {}), search(paths=20, guide=0.2)],
+    "ends_with_ep": [search(paths=2, settle_below=-1, misfit_weight=1), ("Ep", 3, {})],
+    "gamp_guides": [("MmseBp", 1, {"scope": "array"}), ("Gamp", 3, {}), search(guide=0.2)],
+    "sphere": [search(paths=2), ("SphereSearch", 1, {"nodes": 1000})],
+}
+
+
+@pytest.mark.parametrize("name", LADDERS)
+@pytest.mark.parametrize("with_prior", [False, True])
+@torch.no_grad()
+def test_the_kernel_equals_the_definition(name, with_prior):
+    sizes = [(8, 5, 2, -4), (24, 20, 4, 2), (50, 49, 2, -7), (70, 33, 6, 2), (6, 6, 8, 22)]
+    for seed, size in enumerate(sizes):
+        batch, prior = draw(*size, with_prior, drops=6)
+        detector = scramble(stack(*LADDERS[name], bits=size[2]), seed)
+        detector.backend = "torch"
+        expected = detector.detect(*double(batch.y, batch.h, batch.n0), prior=prior)
+        detector.backend = "fused"
+        found = detector.detect(batch.y, batch.h, batch.n0, prior=prior)
+        assert torch.equal(found.searches, expected.searches)
+        # Rounding may swap two paths at the list's end, which changes that vector's LLRs.
+        close = torch.isclose(found.llr, expected.llr.float(), rtol=5e-3, atol=2e-2)
+        assert close.flatten(2).all(2).sum() >= 11, size
+
+
+def test_llrs_are_differentiable():
+    batch, prior = draw(3, 2, 4, 4, True, drops=1)
+    detector = stack(search(paths=3), bits=4)
+    inputs = [
+        each.requires_grad_() for each in (*double(batch.y, batch.h, batch.n0), prior.double())
+    ]
+    assert torch.autograd.gradcheck(lambda y, h, n0, p: detector(y, h, n0, prior=p), inputs)
+
+
+def test_every_scalar_of_layered_search_gets_a_gradient():
+    detector, batch = ubp.load_detector("layered_search", 4), draw(12, 12, 4, 5, False)[0]
+    cross_entropy(detector(batch.y, batch.h, batch.n0 / 3), batch.bits).sum().backward()
+    assert not [name for name, each in detector.named_parameters() if not each.grad.abs() > 0]
+
+
+@BACKENDS
+@pytest.mark.parametrize("bits", [2, 6])
+@torch.no_grad()
+def test_ep_with_a_prior(bits, backend):
+    detector = ubp.load_detector({"preset": "ep", "calibration": None}, bits, backend=backend)
+    batch, prior = draw(2, 1, bits, 3, True)
+    found = detector(batch.y, batch.h, batch.n0, prior=prior)
+    torch.testing.assert_close(found + prior, exhaustive(batch, prior)[0], rtol=2e-3, atol=2e-3)
+
+    # Certain of all other users, EP is the matched filter after perfect cancellation.
+    batch = draw(4, 6, bits, 3, False)[0]
+    certain = torch.inf * (2 * batch.bits.float() - 1)
+    certain[..., 0, :] = 0
+    alone = batch.y - batch.x[..., 1:] @ batch.drops.h[..., 1:].mT
+    expected = ubp.load_detector("mmse", bits)(alone, batch.h[..., :1], batch.n0)
+    found = detector(batch.y, batch.h, batch.n0, prior=certain)[..., :1, :]
+    torch.testing.assert_close(found, expected, rtol=1e-2, atol=2e-2)
+
+
+def test_a_prior_that_cannot_be_used_is_refused():
+    batch = sample()
+    prior, arguments = batch.bits.float(), (batch.y, batch.h, batch.n0)
+    for name, given, message in (
+        ("mmse", prior, "mmse cannot use a prior"),
+        ("ep", prior[..., :1], r"prior must be real LLRs of \[..., 10, 2\]"),
+        ("ep", prior * torch.nan, "prior contains NaN"),
+    ):
+        with pytest.raises(ubp.UsageError, match=message):
+            ubp.load_detector(name)(*arguments, prior=given)
+    with pytest.raises(ubp.UsageError, match="cannot use a prior"):
+        ubp.SionnaDetector(ubp.load_detector("layered"))(batch.y, batch.h, torch.eye(16), prior)
+
+
+@pytest.mark.parametrize("name", ["layered_plus", "spectral"])
+@BACKENDS
+@torch.no_grad()
+def test_the_fallback_takes_the_decision_that_fits_better(name, backend):
+    batch, qam = ubp.Link(ubp.Kronecker(16, 12), "16qam").draw(200, 10), ubp.Constellation(4)
+
+    def misfit(source):
+        llr = ubp.load_detector(source, 4, backend=backend)(batch.y, batch.h, batch.n0)
+        return (batch.y - qam.modulate(llr > 0) @ batch.drops.h.mT).abs().square().sum(-1)
+
+    own, mmse = misfit({"preset": name, "fallback": None}), misfit("mmse")
+    assert (own < mmse).any() and (mmse < own).any()
+    # The likeliest bits are not always those of the likeliest level.
+    assert torch.isclose(misfit(name), torch.minimum(own, mmse)).float().mean() > 0.8
+
+
+def test_a_run_says_how_far_vectors_went_and_how_many_stayed_unproved(command):
+    options = "channel=rayleigh", "system.antennas=12", "system.users=12", "system.modulation=16qam"
+    small = "{preset:ml,stages:{sphere:{nodes:500}}}"
+    run = command(
+        "evaluate", *options, "detector=layered_search", f"compare=[{small}]", "snr_db=[6,30]"
+    )
+    weak, strong, hard, easy = ubp.Results.load(run.out).rows
+    assert (
+        weak["reached"]["short"]
+        == weak["drops"]
+        > weak["reached"]["guided"]
+        > weak["reached"]["wide"]
+    )
+    assert strong["reached"]["wide"] < 5
+    assert f"guided {weak['reached']['guided'] / weak['drops']:.1%}" in run.printed
+    assert hard["unproved"] > 100 and easy["unproved"] < 5
+    assert f"{hard['unproved']} of {hard['drops']} vectors unproved" in run.printed

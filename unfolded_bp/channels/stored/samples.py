@@ -1,0 +1,93 @@
+"""The samples of a file after one pass over it: which are empty, their gains, and their data."""
+
+import hashlib
+
+import numpy as np
+
+from unfolded_bp.channels.stored.archive import Member
+from unfolded_bp.channels.stored.layout import POOL
+from unfolded_bp.errors import UsageError
+
+HELD_BYTES = 2**29  # a file up to this size is kept in memory
+
+
+class Samples:
+    """All samples of one or more files.
+
+    Attributes:
+        columns: the users that are kept.
+        usable: `[samples, matrices]` whether a matrix is kept.
+        gains: `[samples, kept users]` the mean power of an entry, over the matrices that are kept.
+        left_out: in words; empty if nothing is.
+    """
+
+    def __init__(self, members: list[Member], keep_empty: bool) -> None:
+        self._members, self.is_pool = members, POOL in members[0].axes
+        self._starts = np.cumsum([0, *(member.samples for member in members)])
+        self.count = int(self._starts[-1])
+        powers = self._scan()
+        if not (filled := powers > 0).any():
+            raise UsageError(f"the channels of {members[0].path} are all zero")
+        self.has_empty = not filled.all()
+        self.columns = np.flatnonzero(filled.any((0, 1)) | keep_empty)
+        self.usable = filled[..., self.columns].all(-1) | keep_empty
+        if self.is_pool:  # the users of a drop share one subcarrier, so all need the same ones
+            common = self.usable.any(0)
+            self.usable = self.usable[:, common].all(1, keepdims=True) & common
+        if not self.usable.any():
+            raise UsageError(
+                f"every matrix of {members[0].path} has a user that is all zero: name that axis "
+                "`pool` to draw from the others, or give channel.empty=keep"
+            )
+        summed = np.einsum("smu,sm->su", powers, self.usable)[:, self.columns]
+        self.gains = summed / np.maximum(self.usable.sum(1, keepdims=True), 1)
+        self.left_out = self._in_words(powers.shape[-1])
+
+    def read(self, samples: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+        """`[len(samples), N, kept users]`."""
+        if self._held is not None:
+            return np.asarray(self._held[samples, matrices][..., self.columns])
+        h = np.empty((len(samples), *self._members[0].sample_shape[1:]), np.complex64)
+        for place in samples.argsort():  # file by file
+            file = int(np.searchsorted(self._starts, samples[place], "right")) - 1
+            h[place] = self._members[file].matrix(
+                samples[place] - self._starts[file], matrices[place]
+            )
+        return h[..., self.columns]
+
+    def _scan(self) -> np.ndarray:
+        """Check the data and hold it. Returns each column's mean power, `[samples, matrices, M]`."""
+        shape = self.count, *self._members[0].sample_shape
+        fits = 8 * np.prod(shape, dtype=float) <= HELD_BYTES
+        self._held = np.empty(shape, np.complex64) if fits else None
+        powers, digest, at = np.empty((*shape[:2], shape[3])), hashlib.sha256(), 0
+        for member, start in zip(self._members, self._starts, strict=False):
+            for piece in member.pieces():
+                finite = np.isfinite(piece).all((1, 2, 3))
+                if not finite.all():
+                    raise UsageError(
+                        f"{member.variable} in {member.path} contains NaN or Inf, first in "
+                        f"sample {at - start + finite.argmin() + 1}"
+                    )
+                here = slice(at, at + len(piece))
+                powers[here] = np.square(np.abs(piece), dtype=np.float64).mean(2)
+                digest.update(piece.data)
+                if self._held is not None:
+                    self._held[here] = piece
+                at += len(piece)
+        self.fingerprint = digest.hexdigest()[:16]
+        return powers
+
+    def _in_words(self, users: int) -> str:
+        kept = self.usable.any(1)
+        counts = {
+            "users": (users - len(self.columns), users),
+            "users of the pool" if self.is_pool else "samples": (int((~kept).sum()), self.count),
+            "matrices of the other samples": (
+                int((~self.usable[kept]).sum()),
+                self.usable[kept].size,
+            ),
+        }
+        return ", ".join(
+            f"{gone:,} of {total:,} {what}" for what, (gone, total) in counts.items() if gone
+        )
