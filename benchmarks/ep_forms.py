@@ -1,4 +1,4 @@
-"""How far `layered` is behind EP, by the form of EP and by the sample: python benchmarks/ep_forms.py
+"""How far `layered` is behind EP, by the form of EP and by the sample.
 
 The two complex-valued forms are written here with the public interface, as a user would.
 """

@@ -51,8 +51,10 @@ def uncoded() -> None:
                 ).rows
                 low, high = row[f"{metric}_low"], row[f"{metric}_high"]
                 print(
-                    f"{setting:<16} {name:<5} {snr_db:>6.2f} dB  published {rate:.2e}  here {row[metric]:.2e} "
-                    f"[{low:.2e}, {high:.2e}]  ratio {row[metric] / rate:.2f}  {row['bit_errors']} in {row['bits']}"
+                    f"{setting:<16} {name:<5} {snr_db:>6.2f} dB  published {rate:.2e}  "
+                    f"here {row[metric]:.2e} "
+                    f"[{low:.2e}, {high:.2e}]  ratio {row[metric] / rate:.2f}  "
+                    f"{row['bit_errors']} in {row['bits']}"
                     f" {'' if row['unproved'] is None else row['unproved'] / row['drops']}",
                     flush=True,
                 )

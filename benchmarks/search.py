@@ -99,7 +99,8 @@ def distance_to_ml(rows: dict[int, Row]) -> None:
             print(f"row {number}: {results.title}")
             for each in results.rows:
                 print(
-                    f"  {each['detector']:<15} {each['snr_db']:>4} dB {shown(each)} of {each['bits']:,}, unproved {each['unproved']} of {each['drops']}"
+                    f"  {each['detector']:<15} {each['snr_db']:>4} dB {shown(each)} "
+                    f"of {each['bits']:,}, unproved {each['unproved']} of {each['drops']}"
                 )
             for rate in (1e-3, 1e-4)[: 1 + (number == 1)]:
                 print(
@@ -128,8 +129,9 @@ def soft_output(rows: dict[int, Row]) -> None:
                 line[name] = float(cross_entropy(llr, batch.bits).mean()) * 1000 / 0.6931, errors
             own, ep = line.pop("layered_search"), min(line.values())
             print(
-                f"row {number} at {snr_db:>5} dB, {batch.bits.numel():>7,} bits: {own[0]:6.1f} against "
-                f"EP's {ep[0]:6.1f}; errors {own[1]:,} against {min(e for _, e in line.values()):,}",
+                f"row {number} at {snr_db:>5} dB, {batch.bits.numel():>7,} bits: "
+                f"{own[0]:6.1f} against EP's {ep[0]:6.1f}; "
+                f"errors {own[1]:,} against {min(e for _, e in line.values()):,}",
                 flush=True,
             )
 

@@ -16,7 +16,7 @@ snr_db: [-6, 0] # each channel draws its SNR from this range
 mix: [] # scenarios, each a change to system, channel, beams, estimation or snr_db
 training:
   steps: null # 240, or what the run in `out` began with; likewise the next two
-  loss: null # bit_errors; or cross_entropy
+  loss: null # bit_errors; or cross_entropy, log_loss
   validations: null # 4; each is also a checkpoint
   channels_per_step: 32
   learning_rate: 0.03 # Adam's, with cosine decay

@@ -43,3 +43,27 @@ def scramble(detector, seed=0):
 def double(*arguments):
     y, h, n0, *plan = arguments
     return y.to(torch.complex128), h.to(torch.complex128), n0.double(), *plan
+
+
+FAMILIES = {
+    "MmseBp": [("MmseBp", 2, {"damping": 0.2})],
+    "MfGabp": [("MfGabp", 2, {"sets": 2})],
+    "Gamp": [("MmseBp", 1, {"scope": "array"}), ("Gamp", 2, {})],
+    "SpectralBp": [("SpectralBp", 2, {"damping": 0.2, "scope": "array"})],
+    "Ep": [("Ep", 2, {"gain": 0.9, "floor": 0.1})],
+    "OampNet2": [("OampNet2", 2, {})],
+    "Amp": [("Amp", 2, {})],
+    "Zf": [("Zf", 1, {})],
+    "GepNet": [("GepNet", 2, {})],
+}
+
+
+def family_case(name):
+    """A small trained detector of each message-passing family, and its arguments."""
+    bits = 4 if name in ("MmseBp", "Gamp", "Ep", "GepNet") else 2
+    fallback = "mmse" if name in ("Gamp", "SpectralBp") else None
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        detector = scramble(stack(*FAMILIES[name], bits=bits, fallback=fallback, calibration={}))
+    batch = sample(8, 4, bits, drops=3, vectors=2)
+    return detector, (batch.y, batch.h, batch.n0)

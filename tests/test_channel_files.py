@@ -188,7 +188,7 @@ AXES = ["users", "antennas", "samples"]
     ("arrays", "options", "message"),
     [
         ({"H": H}, {}, r"shape is \[4, 16, 10\].*channel.axes=\[users,antennas,samples\]"),
-        ({"H": H, "G": H}, {}, r"found H \[4, 16, 10\], G.*channel.variable=NAME"),
+        ({"H": H, "G": H}, {}, r"found H \[4, 16, 10\], G.*channel.variable=H"),
         ({"H": H}, {"variable": "h"}, "no array 'h'; found H"),
         ({"H": H}, {"axes": AXES[:2]}, "does not fit"),
         ({"H": H}, {"axes": ["a", "b", "c"]}, "must name `antennas` and `users`"),

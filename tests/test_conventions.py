@@ -4,8 +4,8 @@ from collections import Counter
 
 import pytest
 import torch
-from jaxtyping import config
-from support import double, sample, scramble, stack
+from conftest import ROOT, finish
+from support import FAMILIES, double, family_case, sample
 from torch.autograd import forward_ad
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -14,48 +14,19 @@ import unfolded_bp as ubp
 from unfolded_bp.backend import using_backend
 from unfolded_bp.training.module import Learner
 
-FAMILIES = {
-    "MmseBp": [("MmseBp", 2, {"damping": 0.2})],
-    "MfGabp": [("MfGabp", 2, {"sets": 2})],
-    "Gamp": [("MmseBp", 1, {"scope": "array"}), ("Gamp", 2, {})],
-    "SpectralBp": [("SpectralBp", 2, {"damping": 0.2, "scope": "array"})],
-    "Ep": [("Ep", 2, {"gain": 0.9, "floor": 0.1})],
-    "OampNet2": [("OampNet2", 2, {})],
-    "Amp": [("Amp", 2, {})],
-    "Zf": [("Zf", 1, {})],
-    "GepNet": [("GepNet", 2, {})],
-}
-
 
 @pytest.fixture(params=FAMILIES)
 def case(request):
-    bits = 4 if request.param in ("MmseBp", "Gamp", "Ep", "GepNet") else 2
-    fallback = "mmse" if request.param in ("Gamp", "SpectralBp") else None
-    with torch.random.fork_rng():
-        torch.manual_seed(0)
-        detector = scramble(
-            stack(*FAMILIES[request.param], bits=bits, fallback=fallback, calibration={})
-        )
-    batch = sample(8, 4, bits, drops=3, vectors=2)
-    return detector, (batch.y, batch.h, batch.n0)
+    return family_case(request.param)
 
 
 def close(found, expected):
     torch.testing.assert_close(found, expected, rtol=3e-3, atol=3e-3)
 
 
-def test_compile_and_export(case):
-    """In a process of its own the shapes would not be enforced, and their checks are not traced."""
-    detector, arguments = case
-    expected = detector(*arguments)
-    config.update("jaxtyping_disable", True)
-    try:
-        torch.compiler.reset()
-        with torch.no_grad():  # where an uncompiled call takes the kernels
-            close(torch.compile(detector, fullgraph=True, backend="eager")(*arguments), expected)
-        close(torch.export.export(detector, arguments).module()(*arguments), expected)
-    finally:
-        config.update("jaxtyping_disable", False)
+def test_compile_and_export(spawn):
+    """In a process of its own, since the checks of shapes in this one cannot be traced."""
+    assert finish(spawn(str(ROOT / "tests" / "traced.py"))).split()[-len(FAMILIES) :] == [*FAMILIES]
 
 
 def test_vmap_and_func_grad(case):

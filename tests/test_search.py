@@ -146,7 +146,8 @@ def test_llrs_are_differentiable():
 
 def test_every_scalar_of_layered_search_gets_a_gradient():
     detector, batch = ubp.load_detector("layered_search", 4), draw(12, 12, 4, 5, False)[0]
-    cross_entropy(detector(batch.y, batch.h, batch.n0 / 3), batch.bits).sum().backward()
+    readouts = detector.trace(batch.y, batch.h, batch.n0 / 3)  # so low that all stay in doubt
+    sum(cross_entropy(each.llr, batch.bits).sum() for each in readouts).backward()
     assert not [name for name, each in detector.named_parameters() if not each.grad.abs() > 0]
 
 

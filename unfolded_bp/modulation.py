@@ -77,7 +77,7 @@ class Constellation:
     def modulate(self, bits: Any) -> Complex[Tensor, "*batch"]:
         """Map `[..., bits]` to symbols. Even bits choose the real part, odd bits the imaginary."""
         pairs = as_tensor(bits).to(torch.float32).unflatten(-1, (self.bits_per_symbol // 2, 2))
-        return torch.view_as_complex(self.half_spacing * _odd_level(pairs.unbind(-2)))
+        return torch.view_as_complex(self.half_spacing * _odd_level(pairs.unbind(-2)).contiguous())
 
     def mean(
         self, q: Float[Tensor, "..."], p: Float[Tensor, "..."], gain: Tensor | float = 1.0

@@ -10,12 +10,12 @@ stages:
     family: ubp.ListSearch
     layers: 1
     paths: 16
-    margin: 9
+    margin: 6.5
     order: users
-    settle_below: -2.4
+    settle_below: -2.1
     misfit_weight: 1.25
     evidence_weight: 0.5
-    scalars: { knee: 15 }
+    scalars: { knee: 15, dropped_slope: 1.5 }
   ep: { family: Ep, layers: 3, damping: 0.3, gain: 0.8, floor: 0.1 }
   guided:
     family: ubp.ListSearch
@@ -23,10 +23,10 @@ stages:
     paths: 48
     guide: 0.15
     guide_floor: 0.15
-    settle_below: -2
-    misfit_weight: 4
-    evidence_weight: 1
-    scalars: { knee: 15 }
+    settle_below: 1.5
+    misfit_weight: 3
+    evidence_weight: 1.7
+    scalars: { knee: 15, dropped_slope: 1.5 }
   long_ep: { family: Ep, layers: 10, damping: 0.5, gain: 0.8, floor: 0.1 }
   wide:
     family: ubp.ListSearch
@@ -34,11 +34,11 @@ stages:
     paths: 128
     guide: 0.25
     guide_floor: 0.2
-    settle_below: 2
+    settle_below: 3
     misfit_weight: 4
-    evidence_weight: 1
-    scalars: { knee: 15 }
-  soft_ep: { family: Ep, layers: 2, damping: 0.3, gain: 0.6 }
+    evidence_weight: 0.5
+    scalars: { knee: 15, dropped_slope: 1.5 }
+  last_ep: { family: Ep, layers: 3, damping: 0.3, gain: 0.7, floor: 0.1 }
   widest:
     family: ubp.ListSearch
     layers: 1
@@ -46,4 +46,4 @@ stages:
     margin: 16
     guide: 0.1
     guide_floor: 0.15
-    scalars: { knee: 15 }
+    scalars: { knee: 15, dropped_slope: 1.5 }

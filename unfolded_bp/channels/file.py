@@ -30,7 +30,7 @@ _DEFAULT_SIZE = {"antennas": 64, "users": 48}
 
 
 class ChannelFile(ChannelSource):
-    """A part of a file, or of a folder of files. Sizes come from the file; `notes` tell the reading.
+    """A part of a file, or of a folder of files. `notes` say how it was read.
 
     Args:
         variable: the array's name, or the names of its real and imaginary parts.
@@ -216,8 +216,8 @@ class ChannelFile(ChannelSource):
         ]
         if self._normalise == "user" and decibels.std() > _NOTABLE_FADING_DB:
             notes.append(
-                f"That removes their spread of {decibels.std():.1f} dB, fading included, which lowers "
-                "error rates: channel.normalise=global keeps it."
+                f"That removes their spread of {decibels.std():.1f} dB, fading included, which "
+                "lowers error rates: channel.normalise=global keeps it."
             )
         if self.samples.left_out:
             notes.append(

@@ -24,7 +24,8 @@ def for_hydra(words: list[str], scratch: Path) -> list[str]:
     words = [_rewritten(word, sweeping, folders) for word in _own_channel(words)]
     if "SLURM_JOB_ID" in os.environ and not any(word.startswith("out=") for word in words):
         # A requeued job must find its folder again, and no other command may.
-        command = hashlib.sha256(" ".join(w for w in words if "=" in w).encode()).hexdigest()[:8]
+        keys = " ".join(word for word in words if "=" in word and not word.startswith("hydra."))
+        command = hashlib.sha256(keys.encode()).hexdigest()[:8]
         os.environ["UNFOLDED_BP_RUN"] = f"slurm_{os.environ['SLURM_JOB_ID']}_{command}"
     return words
 

@@ -42,7 +42,7 @@ def evaluate(settings: Settings, out: Path, detector_keys: list[str]) -> None:
     if (stored := settings["weights"]) is not None:
         if not (weights_file(str(stored)) or preset_file(stored)):
             raise UsageError(f"weights={stored} is not a training run's folder, nor a preset")
-        detectors.insert(0, str(stored))
+        detectors.insert(0, weights_file(Path(str(stored))) or str(stored))
     keys = {key: settings[key] for key in (*_EVALUATE_KEYS, "snr_db", "seed", "device")}
     link, detectors = link_from(settings, "test"), detectors + as_list(settings["compare"])
     evaluate(link, detectors, **settings["stop"], **keys, out=out, verbose=True, config=settings)

@@ -23,6 +23,8 @@ from unfolded_bp.cli.arguments import for_hydra
 from unfolded_bp.errors import Terminated, UsageError, plain_warning
 from unfolded_bp.files import CONF
 
+_TYPED: list[str] = []
+
 
 def evaluate() -> None:
     """Measure error rates."""
@@ -35,6 +37,7 @@ def train() -> None:
 
 
 def _job(config: DictConfig) -> None:
+    sys.argv[1:] = _TYPED  # DDP starts its other ranks with these
     settings: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     job = HydraConfig.get()
     command, sweeping = str(job.job.config_name), job.mode == RunMode.MULTIRUN
@@ -59,7 +62,8 @@ def _launch(command: str) -> None:
     before = signal.signal(signal.SIGTERM, Terminated.raise_it)
     try:
         with tempfile.TemporaryDirectory() as scratch:
-            sys.argv[1:] = for_hydra(sys.argv[1:], Path(scratch))
+            _TYPED[:] = sys.argv[1:]
+            sys.argv[1:] = for_hydra(_TYPED, Path(scratch))
             hydra.main(str(CONF), command, version_base="1.3")(_job)()
     except (KeyboardInterrupt, Terminated) as stop:
         print(

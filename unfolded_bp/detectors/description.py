@@ -74,7 +74,7 @@ def learn(stages: Mapping[str, Any], names: list[str], tied: list[str]) -> None:
 
 
 def _named(stages: Mapping[str, Stage], name: str) -> list[tuple[Stage, str]]:
-    """The stages that a name such as `damping` or `mf.damping` means, with the scalar's own name."""
+    """The stages that `damping` or `mf.damping` means, each with the scalar's own name."""
     prefix, _, own = str(name).rpartition(".")
     chosen = [stages[check_choice("stage", prefix, stages)]] if prefix else list(stages.values())
     check_choice("name to learn", own, learnable(chosen))

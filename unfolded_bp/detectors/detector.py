@@ -35,7 +35,7 @@ class Detection(NamedTuple):
 
 
 class Detector(nn.Module):
-    """Turns received vectors y = h x + noise into LLRs. `load_detector` is the usual way to get one.
+    """Turns received vectors y = h x + noise into LLRs. `load_detector` usually builds one.
 
     It starts in evaluation mode. Call `train()` before a training loop of your own.
 
@@ -121,7 +121,7 @@ class Detector(nn.Module):
             h: the channels. One that serves several vectors is prepared once.
             n0: the complex noise variance at one antenna, for symbols of energy 1.
             plan: the beams; left out, they are chosen from the beam powers of `h`.
-            prior: the bits' LLRs from a decoder, limited here to +-20. The result is then extrinsic.
+            prior: the bits' LLRs from a decoder, cut to +-20. The result is then extrinsic.
         """
         return self.detect(y, h, n0, plan, prior=prior).llr
 

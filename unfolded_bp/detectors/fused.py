@@ -84,7 +84,7 @@ def detect(stages: list[Any], constellation: Constellation, call: Call, fallback
     searches = sum(step.searches for step in steps)
     if not searches:
         return Outcome(Belief(out.q, out.p))
-    llr = out.llr.movedim(-1, 2).flatten(3)
+    llr = out.llr.movedim(-1, 2).flatten(3).contiguous()
     if not isinstance(stages[-1], SearchStage):
         last = extrinsic_llr(constellation, Belief(out.q, out.p), call.prior)
         llr = last.where((out.searches == searches)[..., None, None], llr)

@@ -89,7 +89,8 @@ def _placed(subject: Any, link: Link, backend: str, device: str) -> Any:
     if subject.constellation != link.constellation:
         raise UsageError(
             f"{subject.name} is built for {subject.constellation.name} and the link sends "
-            f"{link.constellation.name}: load it with bits_per_symbol={link.constellation.bits_per_symbol}"
+            f"{link.constellation.name}: load it with "
+            f"bits_per_symbol={link.constellation.bits_per_symbol}"
         )
     if any(link.source.overlaps(trained) for trained in subject.trained_for):
         warn(f"{subject.name} was trained on some of these channels: its errors are too few")

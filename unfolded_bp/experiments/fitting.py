@@ -67,8 +67,8 @@ def fit(
             `sigma` and `damping` are.
         tie: names of scalars that have one value for all layers of a stage.
         layer_by_layer: start with the loss at the first layer, and move it on in equal turns.
-        loss: `bit_errors` (the default), `cross_entropy`, or `loss(llr, bits)`, which gets both as
-            `[D, T, M, bits]` and returns one number.
+        loss: `bit_errors` (the default), `cross_entropy`, `log_loss`, or `loss(llr, bits)`,
+            which gets both as `[D, T, M, bits]` and returns one number.
         optimizer: an optimiser, its class, or a function of the parameters. Default: Adam. Its
             learning rate falls along a cosine.
         gradient_clip: the gradient's largest norm.

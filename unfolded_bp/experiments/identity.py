@@ -79,7 +79,7 @@ def values_record(values: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def source_digest(things: Iterable[Any]) -> str | None:
-    """Of the text of those functions and classes that are not a library's. None if there is none."""
+    """Of the text of those functions and classes that are not a library's, if any."""
     texts = set()
     for thing in things:
         thing = thing.func if isinstance(thing, partial) else thing

@@ -1,53 +1,35 @@
 """List search: K-best with MMSE ordering, and a sphere decoder on the same tree.
 
 The search is classical (Wubben, Bohnke, Kuhn, Kammeyer, VTC 2003; Guo, Nilsson, JSAC 2006), and
-`search_tree.py` has its equations. This file adds what makes it a stage: a guide from the layers
-before it, a soft output that trains, and the test that settles a vector.
+`search_tree.py` has its equations. This file adds what makes it a stage: a soft output that
+trains, and the test that settles a vector.
 """
 
 import math
-from typing import NamedTuple
 
 import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
 from unfolded_bp.errors import check_number
-from unfolded_bp.layers.observation import Found, Observation, noise_floor
+from unfolded_bp.layers.observation import Found, Observation
 from unfolded_bp.layers.scalar import Scalar
+from unfolded_bp.layers.search_model import Settings, build_tree
 from unfolded_bp.layers.search_tree import (
     LEAST_LOG_WEIGHT,
     Descent,
     Tree,
     descend,
-    smallest_pivots_first,
 )
 from unfolded_bp.layers.stage import Belief
 from unfolded_bp.modulation import Constellation
-from unfolded_bp.planes import power, real_form, to_planes
+from unfolded_bp.planes import power, to_planes
 
 LEAST_MASS = 2.0**-80  # so that LLRs end near 55
-PRIOR_FLOOR = 0.1  # added to a prior's variance, in units of w^2
 LEAST_LLR = 1e-3  # of a decision that the best path alone makes
 FEATURE_LIMIT = 10.0
 MOST_EVIDENCE = 3.0  # a better fit than this does not make a few wrong levels less likely
 _LISTED_AT_ONCE = 2**25  # vectors x paths x unknowns x levels
-
-
-class Settings(NamedTuple):
-    """What a search does not learn. The names are the kernel's columns."""
-
-    paths: int = 0
-    nodes: int = 0  # above 0 for a sphere decoder, whose list has nodes / K paths
-    margin: float = 0.0
-    ridge: float = 2.0  # l without a prior or a guide
-    in_pairs: bool = False
-    guide: float = 0.0
-    guide_floor: float = 0.0
-    best_path_decides: bool = False
-    settle_below: float = -math.inf
-    misfit_weight: float = 0.0
-    evidence_weight: float = 0.0
 
 
 class SearchLayer(nn.Module):
@@ -104,7 +86,7 @@ class SearchLayer(nn.Module):
     def _search(self, belief: Belief, seen: Observation, log_prior: Tensor) -> tuple[Found, Tensor]:
         """Search each vector's tree, and pool the result with that of earlier searches."""
         qam, shape, earlier = self.constellation, belief.q.shape, seen.found
-        tree, order, by_chance = self._tree(belief, seen, log_prior)
+        tree, order, by_chance = build_tree(qam, self.settings, belief, seen, log_prior)
         radius = None
         if self.settings.nodes:
             radius = torch.full_like(by_chance, torch.inf)
@@ -130,51 +112,6 @@ class SearchLayer(nn.Module):
             mass = torch.maximum(new, self._value("memory") * old)
             found = Found(x, best, earlier.chance, mass, found.settled)
         return found, descent.lost.view_as(cost)
-
-    def _tree(
-        self, belief: Belief, seen: Observation, log_prior: Tensor
-    ) -> tuple[Tree, Tensor, Tensor]:
-        """The tree, its order of the unknowns, and the cost of a path that fits y by chance."""
-        drops, vectors, _, users = belief.q.shape
-        h, weight = seen.h.to(torch.complex128), 2 / seen.n0.double()
-        ridge, shift = self._stand_in(belief, seen, log_prior)
-        matrix = (weight * real_form(h.mH @ h)).unsqueeze(1) + ridge.diag_embed()
-        in_pairs = self.settings.in_pairs and seen.prior is None
-        order = smallest_pivots_first(matrix.flatten(0, 1), in_pairs)
-        matrix = matrix.flatten(0, 1).take_along_dim(order.unsqueeze(2), 1)
-        factor = torch.linalg.cholesky_ex(matrix.take_along_dim(order.unsqueeze(1), 2)).L
-        sharing = drops * vectors // len(factor)
-        which = torch.arange(drops * vectors, device=h.device) // sharing
-        order, size = order[which], 2 * users
-
-        target = weight * to_planes(seen.y.to(h.dtype) @ h.conj()).flatten(-2) + shift
-        target = target.flatten(0, 1).gather(1, order).view(len(factor), sharing, size)
-        t = torch.linalg.solve_triangular(factor, target.mT, upper=False).mT.flatten(0, 1)
-        levels = self.constellation.levels(shift)
-        own = shift.unsqueeze(-1) * levels - ridge.unsqueeze(-1) * levels.square() / 2
-        own = (own - log_prior.flatten(2, 3)).flatten(0, 1).take_along_dim(order.unsqueeze(2), 1)
-        factor, t = factor.to(own.dtype), t.to(own.dtype)
-        by_chance = (shift.square() / ridge - ridge.log()).sum(-1).flatten() / 2
-        by_chance = by_chance + factor.diagonal(dim1=1, dim2=2).log().sum(1)[which]
-        return Tree(factor, which, t, own, levels), order, by_chance
-
-    def _stand_in(
-        self, belief: Belief, seen: Observation, log_prior: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """Each unknown's (l, g). Where l is `[D, 1, K]`, one factor serves a channel's vectors."""
-        qam, settings, unit = self.constellation, self.settings, self.constellation.half_spacing**2
-        least = 2 * noise_floor(belief.q.shape[-1], belief.q.dtype) / seen.n0.unsqueeze(-1)
-        ridge = least.detach().clamp_min(settings.ridge).expand_as(belief.q[:, :1])
-        shift, log_prior = torch.zeros_like(belief.q), log_prior.movedim(-1, 0)
-        if seen.prior is not None:
-            mean, variance = qam.moments_of(log_prior)
-            ridge = (1 / (variance + PRIOR_FLOOR * unit)).clamp_min(2.0)
-            shift = ridge * mean
-        if settings.guide:
-            mean, variance = qam.moments_of(qam.logits(belief.q, belief.p) + log_prior)
-            extra = settings.guide / (variance + settings.guide_floor * unit)
-            ridge, shift = ridge + extra, shift + extra * mean
-        return ridge.flatten(-2), shift.flatten(-2)
 
     def _descend(self, tree: Tree, radius: Tensor | None) -> Descent:
         """`descend`, on as many vectors at a time as the memory allows."""

@@ -5,8 +5,9 @@ from typing import Any
 
 from unfolded_bp.errors import UsageError, check_choice, check_integer, check_number
 from unfolded_bp.layers import list_search
-from unfolded_bp.layers.list_search import SearchLayer, Settings
+from unfolded_bp.layers.list_search import SearchLayer
 from unfolded_bp.layers.scalar import value_or
+from unfolded_bp.layers.search_model import PRIOR_FLOOR, Settings
 from unfolded_bp.layers.stage import Kernel, SearchStage
 from unfolded_bp.modulation import Constellation
 
@@ -137,6 +138,6 @@ def _layer(
 
 def _kernel(layer: Any) -> Kernel:
     row = {name: value_or(getattr(layer, name, None), 1.0) for name in _OWN | _LATER | _GUIDED}
-    limits = {"prior_floor": list_search.PRIOR_FLOOR, "feature_limit": list_search.FEATURE_LIMIT}
+    limits = {"prior_floor": PRIOR_FLOOR, "feature_limit": list_search.FEATURE_LIMIT}
     limits["most_evidence"] = list_search.MOST_EVIDENCE
     return Kernel("list_search", [{**layer.settings._asdict(), **row, **limits}])

@@ -1,4 +1,4 @@
-"""Points from elsewhere, to lay over a figure: a user's own CSV, or published ones that ship here."""
+"""Points from elsewhere, to lay over a figure: a user's own CSV, or published ones."""
 
 import math
 from pathlib import Path

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from enum import IntEnum
 from functools import cached_property
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -100,7 +101,9 @@ class Link:
         if not isinstance(self.source, ChannelSource):
             raise UsageError(f"a link needs a ChannelSource, not a {type(self.source).__name__}")
         if not isinstance(given := self.constellation, Constellation):
-            named = Constellation(given) if isinstance(given, int) else Constellation.named(given)
+            named = (
+                Constellation(given) if isinstance(given, Integral) else Constellation.named(given)
+            )
             object.__setattr__(self, "constellation", named)
         for name, kind in (("beams", BeamRule), ("estimator", Estimator), ("code", Ldpc)):
             if isinstance(options := getattr(self, name), Mapping):
@@ -182,9 +185,11 @@ class Link:
         """Batch number `index` of a seed. It has the same bits, channels and noise at every SNR.
 
         Args:
-            snr_db: Es/N0, or a range `(low, high)` from which each drop draws its own.
+            snr_db: Es/N0, or a range `(low, high)` from which each drop draws its own. A tensor
+                holds one SNR for each drop.
         """
-        (low, high), drops = snr_range(snr_db), check_integer("drops", drops, 0)
+        low, high = (snr_db, snr_db) if isinstance(snr_db, Tensor) else snr_range(snr_db)
+        drops = check_integer("drops", drops, 0)
         generator = torch.Generator(device).manual_seed(batch_seed(seed, stream, index))
         with torch.autocast(generator.device.type, enabled=False):
             drawn = self.source.draw(range(index * drops, (index + 1) * drops), generator)

@@ -23,12 +23,21 @@ def tempered_cross_entropy(llr: Float[Tensor, "D T M B"], bits: Bool[Tensor, "D 
     return cross_entropy(llr, bits).sum((-2, -1)).log1p().mean()
 
 
+def log_loss(llr: Float[Tensor, "D T M B"], bits: Bool[Tensor, "D T M B"]) -> Tensor:
+    """A vector's plain cross-entropy. Of these losses, only it is least for true probabilities."""
+    return cross_entropy(llr, bits).sum((-2, -1)).mean()
+
+
 def soft_bit_errors(llr: Float[Tensor, "D T M B"], bits: Bool[Tensor, "D T M B"]) -> Tensor:
     """A vector's bit errors, each counted by a sigmoid so that it has a gradient."""
     return _towards_wrong_bit(llr, bits).clamp_max(_SURE).sigmoid().sum((-2, -1)).mean()
 
 
-LOSSES: dict[str, Loss] = {"bit_errors": soft_bit_errors, "cross_entropy": tempered_cross_entropy}
+LOSSES: dict[str, Loss] = {
+    "bit_errors": soft_bit_errors,
+    "cross_entropy": tempered_cross_entropy,
+    "log_loss": log_loss,
+}
 
 
 def layered_loss(

@@ -199,7 +199,7 @@ class Learner(lightning.LightningModule):
         depths = [
             k for k, layer in enumerate(layers, start=1) if any(True for _ in layer.parameters())
         ]
-        depths = [*(depths or range(1, len(layers) + 1))][:-1] + [len(layers)]
+        depths = [*(depths or range(1, len(layers) + 1))[:-1], len(layers)]
         return depths[self.global_step * len(depths) // self.recipe.steps]
 
     def _touch_all(self) -> Tensor:

@@ -27,7 +27,12 @@ from unfolded_bp.training.calibrate import calibrate
 from unfolded_bp.training.module import CHECKPOINT_VERSION, Learner
 
 CHECKPOINT = "checkpoint.ckpt"
-_EXPECTED_WARNINGS = ("Checkpoint directory .* is not empty", ".*LeafSpec.*", "GPU available but")
+_EXPECTED_WARNINGS = (
+    "Checkpoint directory .* is not empty",
+    ".*LeafSpec.*",
+    "GPU available but",
+    "You.re resuming from a checkpoint that ended before",
+)
 
 
 class _AtomicCheckpoints(TorchCheckpointIO):

@@ -56,7 +56,7 @@ def join_parts(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
 
 
 def inside(load: Callable[[], Any], name: str) -> Found:
-    """The arrays in what `load` returns. It holds on to no data, so a folder need not fit in memory."""
+    """The arrays in what `load` returns. No data is held, so a folder need not fit in memory."""
     return _walk(load(), load, (), name)
 
 

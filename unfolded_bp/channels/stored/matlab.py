@@ -4,6 +4,7 @@ import io
 import math
 import struct
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
@@ -46,10 +47,8 @@ def _variables(path: Path) -> Iterator[tuple[str, tuple[int, ...], str]]:
             if (end := stream.tell() + length) > size:
                 raise EOFError("it ends inside a variable")
             start = stream.read(min(length, _VARIABLE_HEADER_BYTES))
-            try:
+            with suppress(TypeError):  # such a variable has no shape
                 yield from scipy.io.whosmat(io.BytesIO(header + tag + start))
-            except TypeError:  # such a variable has no shape
-                pass
             stream.seek(end)
 
 

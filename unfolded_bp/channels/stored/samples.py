@@ -56,7 +56,7 @@ class Samples:
         return h[..., self.columns]
 
     def _scan(self) -> np.ndarray:
-        """Check the data and hold it. Returns each column's mean power, `[samples, matrices, M]`."""
+        """Check and hold the data. Returns each column's mean power, `[samples, matrices, M]`."""
         shape = self.count, *self._members[0].sample_shape
         fits = 8 * np.prod(shape, dtype=float) <= HELD_BYTES
         self._held = np.empty(shape, np.complex64) if fits else None

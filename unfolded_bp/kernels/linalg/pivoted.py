@@ -11,6 +11,7 @@ import numpy as np
 from unfolded_bp.kernels.linalg.products import load_pair, store_pair
 from unfolded_bp.kernels.vector.lanes import first_lane, lanes_at_most, least
 from unfolded_bp.kernels.vector.memory import Array, load, spread, store, unzip, zip_half
+from unfolded_bp.kernels.vector.processor import MANY_REGISTERS
 from unfolded_bp.kernels.vector.runtime import helper, inlined
 from unfolded_bp.kernels.vector.simd import (
     LANES,
@@ -23,6 +24,7 @@ from unfolded_bp.kernels.vector.simd import (
     join,
     lane,
     larger,
+    one_hot,
     power,
     real,
     smaller,
@@ -36,7 +38,7 @@ class Pivoted(NamedTuple):
     """weight A + diag(ridge) = R^H R. Row k of R belongs to pivot k; no column is ever moved."""
 
     rows: Array  # R, flat: by 16 users, then by row, then a pair of vectors
-    lower: Array  # [K, K + 32] the real form of R^H in the pivots' order, without its diagonal
+    lower: Array  # [K, K + 48] the real form of R^H in the pivots' order, without its diagonal
     diagonal: Array  # [K]
     places: Array  # [K] of the pivots
     ridge: Array  # [places]
@@ -52,6 +54,8 @@ def factorise_users(out: Pivoted, gram: Array, weight: float, users: int) -> Non
         i = _take_smallest(out, 2 * k, width)
         out.places[2 * k + 1], out.diagonal[2 * k + 1] = i + width, out.diagonal[2 * k]
         _row(out, gram, np.float32(weight), k, i, True)
+    for k in range(users):
+        _turn(out.lower[2 * k + 1], out.lower[2 * k], k)
 
 
 @helper
@@ -77,9 +81,10 @@ def _take_smallest(out: Pivoted, k: int, length: int) -> int:
         key = choose(load(out.bias, j), load(out.left, j) * load(out.bias, j), _FAR)
         block, lowest = choose(lowest - key, j, block), smaller(key, lowest)
     at = first_lane(lanes_at_most(lowest, least(lowest))) & (LANES - 1)
-    i = np.intp(np.int32(lane(block, at))) + at
-    out.places[k], out.diagonal[k], out.bias[np.uintp(i)] = i, np.sqrt(out.left[np.uintp(i)]), 0
-    return i
+    j = np.intp(np.int32(lane(block, at)))
+    out.places[k], out.diagonal[k] = j + at, np.sqrt(out.left[np.uintp(j + at)])
+    store(choose(one_hot(at), 0, load(out.bias, j)), out.bias, j)
+    return j + at
 
 
 @inlined
@@ -87,7 +92,7 @@ def _row(out: Pivoted, gram: Array, weight: float, k: int, i: int, paired: bool)
     """Row k, up to three blocks of 16 users at a time."""
     j, width = 0, len(gram)
     while j < width:
-        if width - j == LANES:
+        if width - j == LANES or (paired and not MANY_REGISTERS):
             j += _blocks(out, gram, weight, k, i, paired, j, 1)
         elif width - j in (2 * LANES, 4 * LANES):
             j += _blocks(out, gram, weight, k, i, paired, j, 2)
@@ -102,24 +107,23 @@ def _blocks(
     width, rows, span = len(gram), out.rows, len(out.lower) * PAIR
     plane, user = (1, i - width) if i >= width else (0, i)
     column, first = (user >> 4) * span + (user & 15) + plane * LANES, (j >> 4) * span
-    upper, under = (
-        out.lower[np.uintp(2 * k if paired else k)],
-        out.lower[np.uintp(2 * k + 1 if paired else k)],
-    )
-    s0 = s1 = s2 = join(0, 0)
+    own_row = out.lower[np.uintp(2 * k if paired else k)]
+    # A complex factor's two parts have their own sums, so that no product waits for another.
+    by_real = by_imaginary = join(0, 0), join(0, 0), join(0, 0)
     for m in range(k):
         at, re = first + m * PAIR, spread(rows, column + m * PAIR)
+        by_real = _add_row(by_real, re, rows, at, span, count)
         if paired:
             im = spread(rows, column + m * PAIR + LANES)
-            upper[2 * m], upper[2 * m + 1] = lane(re, 0), lane(im, 0)
-            s0, s1, s2 = _add_row((s0, s1, s2), join(re, -im), rows, at, span, count)
+            by_imaginary = _add_row(by_imaginary, im, rows, at, span, count)
+            own_row[2 * m], own_row[2 * m + 1] = lane(re, 0), lane(im, 0)
         else:
-            upper[m] = lane(re, 0)
-            s0, s1, s2 = _add_row((s0, s1, s2), re, rows, at, span, count)
-    store(0, upper, 2 * k if paired else k)
-    if paired and j == 0:
-        store(0, upper, 2 * k + LANES)
-        _turn(under, upper, k)
+            own_row[m] = lane(re, 0)
+    store(0, own_row, 2 * k if paired else k)
+    s0, s1, s2 = by_real
+    if paired:
+        s0, s1 = s0 + times_minus_j(by_imaginary[0]), s1 + times_minus_j(by_imaginary[1])
+        s2 = s2 + times_minus_j(by_imaginary[2])
     scale = np.float32(1) / out.diagonal[np.uintp(2 * k if paired else k)]
     _finish(out, load(gram, user, j) * weight, s0, scale, k, plane, paired, j)
     if count > 1:
@@ -143,6 +147,7 @@ def _add_row(
 @inlined
 def _turn(under: Array, upper: Array, k: int) -> None:
     """An imaginary unknown's row of `lower` is its real one's, with each (a, b) as (-b, a)."""
+    store(0, upper, 2 * k + LANES)
     for j in range(0, 2 * k + 1, PAIR):
         entries = unzip(load(upper, j), load(upper, j + LANES))
         turned = join(-imag(entries), real(entries))

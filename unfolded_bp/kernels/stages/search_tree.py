@@ -51,7 +51,7 @@ class Paths(NamedTuple):
     weights: Array  # [levels x paths]
     costs: Array  # depth after depth, `[levels, parents]` with whole vectors of parents
     links: Array  # depth after depth, one for each kept path
-    counts: Array  # [K + 1] the paths kept at each depth
+    counts: Array  # the paths kept at each depth, 1 for the root, then the ends of the two above
     best: Array  # [K] the cheapest child's cost, or `_NO_PATH` at a lone depth
     limit: Array  # [K] the dearest cost that was kept
     ahead: Array  # [K] the least that the unknowns still to come can add
@@ -60,7 +60,7 @@ class Paths(NamedTuple):
 
 @allocating
 def room_for(arena: Array, paths: int, size: int, levels: int) -> Paths:
-    by_path, by_depth = zeros(arena, 2, paths), empty(arena, 4, size + 1)
+    by_path, by_depth = zeros(arena, 2, paths), empty(arena, 4, size + 3)
     return Paths(
         empty(arena, 2, paths, size),
         by_path[0],
@@ -139,6 +139,7 @@ def descend(
         count = _keep(tree, room, k, side, width, at, link, best, limit)
         room.best[depth], room.limit[depth], room.counts[depth] = best, limit, count
         k, side, at, link = k - 1, 1 - side, at + levels * width, link + count
+    room.counts[tree.size + 1], room.counts[tree.size + 2] = at, link
     return cost, overflowed
 
 
@@ -209,7 +210,7 @@ def _count(costs: Array, at: int, length: int, limit: float) -> int:
 def _limit_for(
     paths: int, costs: Array, at: int, length: int, best: float, high: float, reach: float
 ) -> float:
-    """By bisection, a cost that `paths` children do not exceed. The last depth's is a good guess."""
+    """By bisection, a cost that `paths` children do not exceed. `reach` is the last depth's."""
     low, half = best, np.float32(0.5)
     probe = min(best + max(reach, np.float32(0.1)), half * (low + high))
     while low < probe < high:
@@ -255,10 +256,8 @@ def _keep(
 @helper
 def ascend(x: Array, mass: Array, tree: Tree, room: Paths, weight: float, slope: float) -> float:
     """Write the cheapest path and the levels' weights, by place. Returns the weight lost."""
-    levels, path, at, link = len(tree.points), 0, 0, 0
-    for k in range(tree.size):
-        at += levels * padded(np.intp(room.counts[k + 1])) if room.best[k] < _NO_PATH / 2 else 0
-        link += np.intp(room.counts[k])
+    levels, path = len(tree.points), 0
+    at, link = np.intp(room.counts[tree.size + 1]), np.intp(room.counts[tree.size + 2])
     lost = _weigh_lone_depths(room.lone, weight, slope)
     for j in range(0, room.counts[0], LANES):
         cheapest = lanes_at_most(load(room.cost, j), 0) & (1 << min(LANES, room.counts[0] - j)) - 1

@@ -1,0 +1,81 @@
+"""From an observation, a prior and a guide to the tree that `search_tree.py` searches."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_bp.layers.observation import Observation, noise_floor
+from unfolded_bp.layers.search_tree import (
+    Tree,
+    smallest_pivots_first,
+)
+from unfolded_bp.layers.stage import Belief
+from unfolded_bp.modulation import Constellation
+from unfolded_bp.planes import real_form, to_planes
+
+PRIOR_FLOOR = 0.1  # added to a prior's variance, in units of w^2
+
+
+class Settings(NamedTuple):
+    """What a search does not learn. The names are the kernel's columns."""
+
+    paths: int = 0
+    nodes: int = 0  # above 0 for a sphere decoder, whose list has nodes / K paths
+    margin: float = 0.0
+    ridge: float = 2.0  # l without a prior or a guide
+    in_pairs: bool = False
+    guide: float = 0.0
+    guide_floor: float = 0.0
+    best_path_decides: bool = False
+    settle_below: float = -math.inf
+    misfit_weight: float = 0.0
+    evidence_weight: float = 0.0
+
+
+def build_tree(
+    qam: Constellation, settings: Settings, belief: Belief, seen: Observation, log_prior: Tensor
+) -> tuple[Tree, Tensor, Tensor]:
+    """The tree, its order of the unknowns, and the cost of a path that fits y by chance."""
+    drops, vectors, _, users = belief.q.shape
+    h, weight = seen.h.to(torch.complex128), 2 / seen.n0.double()
+    ridge, shift = _stand_in(qam, settings, belief, seen, log_prior)
+    matrix = (weight * real_form(h.mH @ h)).unsqueeze(1) + ridge.diag_embed()
+    in_pairs = settings.in_pairs and seen.prior is None
+    order = smallest_pivots_first(matrix.flatten(0, 1), in_pairs)
+    matrix = matrix.flatten(0, 1).take_along_dim(order.unsqueeze(2), 1)
+    factor = torch.linalg.cholesky_ex(matrix.take_along_dim(order.unsqueeze(1), 2)).L
+    sharing = drops * vectors // len(factor)
+    which = torch.arange(drops * vectors, device=h.device) // sharing
+    order, size = order[which], 2 * users
+
+    target = weight * to_planes(seen.y.to(h.dtype) @ h.conj()).flatten(-2) + shift
+    target = target.flatten(0, 1).gather(1, order).view(len(factor), sharing, size)
+    t = torch.linalg.solve_triangular(factor, target.mT, upper=False).mT.flatten(0, 1)
+    levels = qam.levels(shift)
+    own = shift.unsqueeze(-1) * levels - ridge.unsqueeze(-1) * levels.square() / 2
+    own = (own - log_prior.flatten(2, 3)).flatten(0, 1).take_along_dim(order.unsqueeze(2), 1)
+    factor, t = factor.to(own.dtype), t.to(own.dtype)
+    by_chance = (shift.square() / ridge - ridge.log()).sum(-1).flatten() / 2
+    by_chance = by_chance + factor.diagonal(dim1=1, dim2=2).log().sum(1)[which]
+    return Tree(factor, which, t, own, levels), order, by_chance
+
+
+def _stand_in(
+    qam: Constellation, settings: Settings, belief: Belief, seen: Observation, log_prior: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Each unknown's (l, g). Where l is `[D, 1, K]`, one factor serves a channel's vectors."""
+    unit = qam.half_spacing**2
+    least = 2 * noise_floor(belief.q.shape[-1], belief.q.dtype) / seen.n0.unsqueeze(-1)
+    ridge = least.detach().clamp_min(settings.ridge).expand_as(belief.q[:, :1])
+    shift, log_prior = torch.zeros_like(belief.q), log_prior.movedim(-1, 0)
+    if seen.prior is not None:
+        mean, variance = qam.moments_of(log_prior)
+        ridge = (1 / (variance + PRIOR_FLOOR * unit)).clamp_min(2.0)
+        shift = ridge * mean
+    if settings.guide:
+        mean, variance = qam.moments_of(qam.logits(belief.q, belief.p) + log_prior)
+        extra = settings.guide / (variance + settings.guide_floor * unit)
+        ridge, shift = ridge + extra, shift + extra * mean
+    return ridge.flatten(-2), shift.flatten(-2)
