@@ -37,7 +37,7 @@ class Row(NamedTuple):
 def all_rows(cdl: Path | None) -> dict[int, Row]:
     link, iid = ubp.Link, ubp.Rayleigh
     rows = {
-        1: Row(link(ubp.OneRing(64, 48)), -5, 10000, (-7, -6, -5, -4), -8.5, -13.5),
+        1: Row(link(ubp.OneRing(64, 48)), -5, 10000, (-7, -6, -4.5, -3.5), -8.5, -13.5),
         2: Row(link(ubp.OneRing(64, 48), "16qam"), 0, 3000, (0, 1), -0.8, -4.5),
         3: Row(link(ubp.Kronecker(32, 16), "16qam"), 7, 30000, (5, 6), 5.3, 1),
         5: Row(link(iid(16, 16), "64qam"), 16, 30000, (13, 14), 14.7, 9.5),
@@ -94,7 +94,7 @@ def distance_to_ml(rows: dict[int, Row]) -> None:
         if row.near_1e_3:
             best = K_BEST_1024 if number == 2 else "ml"  # there it proves almost nothing
             detectors = {"layered_search": "layered_search", "best": best}
-            limits = {"bit_errors": 1500 if number > 2 else 500, "max_bits": 2e6}
+            limits = {"bit_errors": 1500 if number > 2 else 500, "max_bits": 4e6 if number == 1 else 2e6}
             results = ubp.evaluate(row.link, detectors, row.near_1e_3, seed=SEED, **limits)
             print(f"row {number}: {results.title}")
             for each in results.rows:

@@ -257,6 +257,7 @@ def test_text_as_programs_and_spreadsheets_write_it(tmp_path, name):
     [
         (f"{CLEAN}total\n", "line 4 has 1 cells"),
         (CLEAN.replace("0+1i", "n/a"), "line 2: 'n/a' is not a complex number"),
+        (CLEAN.replace("3-1i", "3 1i"), "line 1: '3 1i' is not a complex number"),
         ("1,2\n3,4\n", "no complex number"),
         (CLEAN.replace(".", ","), "line 2 has 2 cells"),
     ],

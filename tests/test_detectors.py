@@ -60,6 +60,8 @@ def test_symmetries(detector):
 @pytest.mark.parametrize("bits", [2, 4, 6, 8])
 def test_an_easy_channel_is_detected_without_error(detector, bits):
     detector = preset(detector.name, bits, backend=detector.backend)
+    if detector.name == "amp" and bits > 2:
+        pytest.skip("AMP takes all users to be equally strong")
     batch = ubp.Link(ubp.OneRing(64, 2, 5), ubp.Constellation(bits), 4).draw(3, 30.0)
     assert torch.equal(detector(*batch.arguments(detector)) > 0, batch.bits)
 

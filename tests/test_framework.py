@@ -96,7 +96,7 @@ def test_fit_takes_a_loss_and_an_optimiser_and_ties_scalars(tmp_path):
 
     def loss(llr, bits):
         seen.append(llr.shape)
-        return torch.nn.functional.binary_cross_entropy_with_logits(llr, bits.float())
+        return (llr * (1 - 2 * bits.float())).sigmoid().mean()
 
     options = {**SHORT, "steps": 20, "channels_per_step": 64, "validation_vectors": 4000}
     options |= {"optimizer": lambda parameters: torch.optim.RMSprop(parameters, 0.05), "loss": loss}

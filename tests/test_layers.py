@@ -171,7 +171,7 @@ def test_a_scalar_can_be_set_and_read_back(limits):
 
 
 def test_zf_is_least_squares(case):
-    y, h, n0, _ = case
+    y, h, n0 = case[0].numpy(), case[1].numpy(), case[2]
     estimate, gains = np.linalg.lstsq(h, y)[0], np.linalg.norm(np.linalg.pinv(h), axis=1) ** 2
     np.testing.assert_allclose(
         evidence(ubp.load_detector("zf"), case)[0], estimate / (n0 * gains), 1e-6

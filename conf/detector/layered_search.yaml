@@ -10,11 +10,11 @@ stages:
     family: ubp.ListSearch
     layers: 1
     paths: 16
-    margin: 6.5
+    margin: 8
     order: users
-    settle_below: -2.1
+    settle_below: -3.6
     misfit_weight: 1.25
-    evidence_weight: 0.5
+    evidence_weight: 1
     scalars: { knee: 15, dropped_slope: 1.5 }
   ep: { family: Ep, layers: 3, damping: 0.3, gain: 0.8, floor: 0.1 }
   guided:
@@ -35,8 +35,8 @@ stages:
     guide: 0.25
     guide_floor: 0.2
     settle_below: 3
-    misfit_weight: 4
-    evidence_weight: 0.5
+    misfit_weight: 3.5
+    evidence_weight: 1.5
     scalars: { knee: 15, dropped_slope: 1.5 }
   last_ep: { family: Ep, layers: 3, damping: 0.3, gain: 0.7, floor: 0.1 }
   widest:

@@ -10,15 +10,17 @@ system:
   modulation: 16qam
   vectors_per_channel: 1
 mix:
-  - { weight: 2, snr_db: [9, 17], system: { vectors_per_channel: 8 } }
-  - { weight: 2, snr_db: [2, 7], system: { antennas: 24, users: 24 } }
-  - { weight: 2, snr_db: [4, 9], system: { antennas: 32, users: 16, vectors_per_channel: 2 }, channel: { kind: kronecker } }
-  - { snr_db: [-8, -2], system: { antennas: 32, users: 20, modulation: qpsk }, channel: { kind: one_ring } }
+  - { snr_db: [6, 16], system: { vectors_per_channel: 8 } }
+  - { weight: 2, snr_db: [0, 5], system: { antennas: 24, users: 24 } }
+  - { weight: 2, snr_db: [1, 6], system: { antennas: 48, users: 24 }, channel: { kind: kronecker } }
+  - { snr_db: [-9, -2], system: { antennas: 32, users: 20, modulation: qpsk }, channel: { kind: one_ring } }
 training:
-  loss: bit_errors
-  steps: 1050
-  channels_per_step: 48
-  learning_rate: 0.05
-  gradient_clip: 0.5
+  loss: cross_entropy
+  steps: 900
+  channels_per_step: 32
+  learning_rate: 0.03
+  gradient_clip: 0.2
+  earlier_layers: 2
+  earlier_weight: 0.2
   validations: 3
-  validation_vectors: 40000
+  validation_vectors: 24000

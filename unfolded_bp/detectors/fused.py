@@ -46,7 +46,9 @@ def detect(stages: list[Any], constellation: Constellation, call: Call, fallback
 
     (drops, antennas, users), vectors = call.h.shape, call.y.shape[1]
     steps = [
-        Step(*stage.kernel(vectors), k == 0, k == len(stages) - 1, isinstance(stage, SearchStage))
+        Step(*stage.kernel(vectors))._replace(
+            first=k == 0, last=k == len(stages) - 1, searches=isinstance(stage, SearchStage)
+        )
         for k, stage in enumerate(stages)
     ]
     if fallback:

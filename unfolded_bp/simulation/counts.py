@@ -91,7 +91,8 @@ class Tally:
 
     @classmethod
     def empty(cls, distinct: int | None) -> "Tally":
-        return cls(**{name: ErrorCount(distinct=distinct) for name in _COUNTS}, seconds=0.0)
+        counts: dict[str, Any] = {name: ErrorCount(distinct=distinct) for name in _COUNTS}
+        return cls(**counts, seconds=0.0)
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Tally":

@@ -1,6 +1,5 @@
 """The Lightning module: one step, and the record of the best validated weights."""
 
-import inspect
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -132,7 +131,7 @@ class Learner(lightning.LightningModule):
             is_real = not any(each.is_complex() for each in parameters)
             given = torch.optim.Adam(parameters, rate, fused=is_real)
         elif not isinstance(given, torch.optim.Optimizer):
-            given = given(parameters, lr=rate) if inspect.isclass(given) else given(parameters)
+            given = given(parameters, **({"lr": rate} if isinstance(given, type) else {}))
         decay = torch.optim.lr_scheduler.CosineAnnealingLR(given, self.recipe.steps)
         return {"optimizer": given, "lr_scheduler": {"scheduler": decay, "interval": "step"}}
 
@@ -209,7 +208,9 @@ class Learner(lightning.LightningModule):
         return [cell for cell, _, _ in self.validation_llrs()]
 
     def _publish(self, validation: Validation, improved: bool) -> None:
-        self.record.scores.append((self.global_step, score(validation)))
+        # A resumed run may validate its last step again.
+        scores = dict(self.record.scores) | {self.global_step: score(validation)}
+        self.record.scores = list(scores.items())
         if self.trainer.is_global_zero:
             if improved and self.out is not None:
                 summary = {**self.record.summary(), "finished": False}

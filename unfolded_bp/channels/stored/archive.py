@@ -73,7 +73,7 @@ class Member:
 
     def matrix(self, sample: int, index: int) -> np.ndarray:
         """One N x M matrix."""
-        slices = {}
+        slices: dict[int, slice] = {}
         for axes, number in ((self._along, sample), (self._within, index)):
             places = np.unravel_index(number, [self.array.shape[k] for k in axes])
             slices |= {

@@ -1,6 +1,5 @@
 """An array in a file, and the arrays inside structs, cells and lists."""
 
-import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -94,7 +93,7 @@ def stacked(elements: Sequence[Found], shape: tuple[int, ...]) -> Found:
     leading, found = tuple(length for length in shape if length > 1), {}
     for name in dict.fromkeys(name for element in elements for name in element):
         arrays = [element.get(name) for element in elements]
-        arrays = [each if each is not None and math.prod(each.shape) else None for each in arrays]
+        arrays = [each if each is not None and 0 not in each.shape else None for each in arrays]
         if filled := [each for each in arrays if each is not None]:
             axes = max(len(each.shape) for each in filled)  # MATLAB drops trailing axes of length 1
             shapes = np.array(

@@ -30,7 +30,7 @@ class Samples:
             raise UsageError(f"the channels of {members[0].path} are all zero")
         self.has_empty = not filled.all()
         self.columns = np.flatnonzero(filled.any((0, 1)) | keep_empty)
-        self.usable = filled[..., self.columns].all(-1) | keep_empty
+        self.usable = np.asarray(filled[..., self.columns].all(-1) | keep_empty)
         if self.is_pool:  # the users of a drop share one subcarrier, so all need the same ones
             common = self.usable.any(0)
             self.usable = self.usable[:, common].all(1, keepdims=True) & common

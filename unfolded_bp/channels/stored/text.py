@@ -47,7 +47,7 @@ def _load(path: Path, modified: int) -> np.ndarray:
 
 
 def _number(cell: str) -> complex | None:
-    text = re.sub(r"\s", "", cell.lower())
+    text = re.sub(r"\s*([-+*(),;ij])\s*", r"\1", cell.lower())
     if pair := _PAIR.fullmatch(text):
         text = f"{pair[1]}+{pair[2]}j"
     text = re.sub(r"\*?i(?=\)?$)", "j", text).replace("+-", "-").replace(",", ".")
