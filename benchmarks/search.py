@@ -94,7 +94,10 @@ def distance_to_ml(rows: dict[int, Row]) -> None:
         if row.near_1e_3:
             best = K_BEST_1024 if number == 2 else "ml"  # there it proves almost nothing
             detectors = {"layered_search": "layered_search", "best": best}
-            limits = {"bit_errors": 1500 if number > 2 else 500, "max_bits": 4e6 if number == 1 else 2e6}
+            limits = {
+                "bit_errors": 1500 if number > 2 else 500,
+                "max_bits": 4e6 if number == 1 else 2e6,
+            }
             results = ubp.evaluate(row.link, detectors, row.near_1e_3, seed=SEED, **limits)
             print(f"row {number}: {results.title}")
             for each in results.rows:

@@ -217,3 +217,17 @@ def test_a_run_says_how_far_vectors_went_and_how_many_stayed_unproved(command):
     assert f"guided {weak['reached']['guided'] / weak['drops']:.1%}" in run.printed
     assert hard["unproved"] > 100 and easy["unproved"] < 5
     assert f"{hard['unproved']} of {hard['drops']} vectors unproved" in run.printed
+
+
+@BACKENDS
+@pytest.mark.parametrize("name", ["layered_search", "kbest", "ml"])
+@torch.no_grad()
+def test_a_y_in_other_units_gives_llrs_or_a_message(name, backend):
+    batch, detector = (
+        draw(6, 4, 4, 30, False, drops=2)[0],
+        ubp.load_detector(name, 4, backend=backend),
+    )
+    assert detector(1e4 * batch.y, batch.h, batch.n0).isfinite().all()
+    for scale in (1e18, 1e30):
+        with pytest.raises(ubp.UsageError, match="check their units"):
+            detector(scale * batch.y, batch.h, batch.n0)

@@ -43,6 +43,12 @@ class Terminated(SystemExit):
         raise cls
 
 
+def search_overflow() -> UsageError:
+    return NotFiniteError(
+        "y is so large beside h and n0 that a search overflows: check their units"
+    )
+
+
 def plain_warning(
     usual: Callable[..., str], message: Any, category: type, *place: Any, **more: Any
 ) -> str:

@@ -7,7 +7,8 @@ stages:
   ep:
     family: Ep
     layers: 16
-    damping: 0.9
-    gain: 0.8
-    floor: 0.02
+    # Heavy damping first, which is best at high SNR, then light damping, which is best at low SNR.
+    damping: [0.99, 0.99, 0.99, 0.99, 0.99, 0.99, 0.99, 0.99, 0.99, 0.99, 0.7, 0.7, 0.7, 0.7, 0.7, 0.7]
+    gain: 1.0
+    floor: 0.001
 calibration: { knee: 4.0 } # fitted when training ends

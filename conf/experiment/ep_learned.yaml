@@ -12,15 +12,13 @@ system:
 mix:
   - { snr_db: [6, 16], system: { vectors_per_channel: 8 } }
   - { weight: 2, snr_db: [0, 5], system: { antennas: 24, users: 24 } }
-  - { weight: 2, snr_db: [1, 6], system: { antennas: 48, users: 24 }, channel: { kind: kronecker } }
+  - { weight: 2, snr_db: [0, 6], system: { antennas: 48, users: 24 }, channel: { kind: kronecker } }
   - { snr_db: [-9, -2], system: { antennas: 32, users: 20, modulation: qpsk }, channel: { kind: one_ring } }
 training:
   loss: cross_entropy
-  steps: 900
+  steps: 450
   channels_per_step: 32
-  learning_rate: 0.03
+  learning_rate: 0.006
   gradient_clip: 0.2
-  earlier_layers: 2
-  earlier_weight: 0.2
   validations: 3
   validation_vectors: 24000

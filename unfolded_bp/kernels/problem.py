@@ -22,6 +22,7 @@ from unfolded_bp.kernels.vector.runtime import helper, inlined
 from unfolded_bp.kernels.vector.simd import LANES
 
 TINY = 1e-15
+OUT_OF_RANGE = 2  # what a stage returns in place of 1 if its numbers overflow
 EPSILON = 2.0**-23
 _LINES = 7  # in a step of `fetch_ahead`: 56 steps bring a channel of 64 x 48
 

@@ -13,10 +13,11 @@ import torch
 from jaxtyping import Complex, Float, Int
 from torch import Tensor
 
+from unfolded_bp.errors import search_overflow
 from unfolded_bp.kernels.activation import Levels
 from unfolded_bp.kernels.linalg.products import padded
 from unfolded_bp.kernels.linalg.transform import Schedule, schedule, transform
-from unfolded_bp.kernels.problem import STAGE_SIGNATURE, Ladder, Problem
+from unfolded_bp.kernels.problem import OUT_OF_RANGE, STAGE_SIGNATURE, Ladder, Problem
 from unfolded_bp.kernels.vector.calls import address_of, caller
 from unfolded_bp.kernels.vector.memory import (
     HEAP,
@@ -33,7 +34,7 @@ from unfolded_bp.kernels.vector.runtime import helper, kernel
 from unfolded_bp.kernels.vector.simd import LANES, PAIR, imag, join, lane, power, real
 from unfolded_bp.kernels.vector.threads import in_threads
 
-_DONE, _NOT_FINITE, _FAILED = range(3)
+_DONE, _NOT_FINITE, _FAILED, _OVERFLOWED = range(4)
 _ADDRESS, _LAYERS, _FIRST, _LAST, _SEARCHES = range(5)  # the columns of `Program.stages`
 _ARENA_FLOATS = 2**15
 _LEAST_ENERGY = float(np.finfo(np.float32).tiny)
@@ -123,6 +124,8 @@ def run_stack(
     )
     if _FAILED in statuses:
         raise RuntimeError("a fused stage ran out of memory, or its SVD did not converge")
+    if _OVERFLOWED in statuses:
+        raise search_overflow()
     if _NOT_FINITE in statuses:
         return None
     cut = (torch.from_numpy(each)[..., :users] for each in (q, p, llr))
@@ -202,8 +205,9 @@ def _detect(
                 ladder,
             )
             table = borrowed(program.tables[number, : stage[_LAYERS]])
-            if _call_stage(stage[_ADDRESS], problem, table) != 1:
-                return _FAILED
+            status = _call_stage(stage[_ADDRESS], problem, table)
+            if status != 1:
+                return _OVERFLOWED if status == OUT_OF_RANGE else _FAILED
             if stage[_SEARCHES]:
                 unsettled, searched = _close_ranks(problem, out.searches[d]), True
                 if not unsettled:

@@ -51,7 +51,7 @@ class ListSearch(SearchStage):
         constellation: Constellation,
         first: bool,
         layers: int,
-        paths: int = 16,
+        paths: float = 16,
         margin: float | None = 12.0,
         order: str = "unknowns",
         guide: float = 0.0,
@@ -109,7 +109,7 @@ class SphereSearch(SearchStage):
         constellation: Constellation,
         first: bool,
         layers: int,
-        nodes: int = 2**18,
+        nodes: float = 2**18,
         margin: float = 0.1,
         scalars: dict[str, float] | None = None,
     ) -> None:

@@ -13,6 +13,8 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
+from unfolded_bp.errors import search_overflow
+
 TIE_BREAK = 1e-3  # pivots that are equal but for rounding go by their index
 LEAST_LOG_WEIGHT = -69.0  # 2^-100 in the kernel
 
@@ -90,7 +92,10 @@ def descend(
         inside = (excess <= limit).logical_or(excess == 0).logical_and(excess.isfinite())
         wanted = inside.sum(1)
         overflowed = overflowed | (wanted > paths)
-        cost, links = excess.topk(min(paths, int(wanted.max())), largest=False)
+        fewest, most = torch.stack(wanted.aminmax()).tolist()
+        if not fewest:
+            raise search_overflow()
+        cost, links = excess.topk(min(paths, most), largest=False)
         alive = inside.gather(1, links)
         cost, level = cost.where(alive, torch.inf), tree.levels[links % width]
         t = t[..., :k].gather(1, (links // width).unsqueeze(2).expand(-1, -1, k))

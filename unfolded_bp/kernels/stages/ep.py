@@ -92,7 +92,8 @@ def _update_sites(state: State, layer: Array, log_prior: Array, problem: Problem
     step, half = real(1 - layer[DAMPING]), real(0.5 * layer[GAIN])
     for j in range(0, len(state.q), LANES):
         q, p = load(state.q, j), load(state.p, j)
-        if len(log_prior):
+        # The variances of 256-QAM are too small for `moments`, which subtracts two squares.
+        if len(log_prior) or problem.levels.positive > 4:
             points = problem.ladder.points
             mean, variance = moments_with_prior(half * q, half * p, points, log_prior, 0, j)
         else:

@@ -12,7 +12,7 @@ from unfolded_bp.kernels.linalg.pivoted import (
     solve_pivoted,
 )
 from unfolded_bp.kernels.linalg.products import apply_adjoint, mirror, padded, upper_gram
-from unfolded_bp.kernels.problem import EPSILON, Problem
+from unfolded_bp.kernels.problem import EPSILON, OUT_OF_RANGE, Problem
 from unfolded_bp.kernels.stages import search_state
 from unfolded_bp.kernels.stages.search_output import conclude, pool
 from unfolded_bp.kernels.stages.search_state import (
@@ -83,7 +83,8 @@ def run(problem: Problem, table: Array) -> int:
             else:
                 factorise_unknowns(factor, gram, 2 / problem.n0, users)
         solve_pivoted(tree.t, state.target, factor, in_pairs)
-        _search(state, problem, t, row, tree, room, by_chance)
+        if not _search(state, problem, t, row, tree, room, by_chance):
+            return OUT_OF_RANGE
     return 1
 
 
@@ -136,7 +137,8 @@ def _of_users(value: Vector, count: int) -> Vector:
 @allocating
 def _search(
     state: State, problem: Problem, t: int, row: Array, tree: Tree, room: Paths, by_chance: float
-) -> None:
+) -> bool:
+    """False if the costs left the range of single precision."""
     ladder, levels = problem.ladder, len(tree.points)
     kept, radius = ladder.kept[ladder.index[t]], math.nan
     if row[NODES]:
@@ -146,6 +148,8 @@ def _search(
     path_cost, overflowed = descend(
         tree, room, row[MARGIN], radius, problem.upcoming[: 0 if t else 2**30]
     )
+    if math.isnan(path_cost):
+        return False
     mass = state.mass.reshape(levels, -1)
     lost = ascend(state.x.reshape(-1), mass, tree, room, row[DROPPED_WEIGHT], row[DROPPED_SLOPE])
     if not ladder.searched:
@@ -156,3 +160,4 @@ def _search(
     doubt = conclude(state, problem, t, row, pool(state, problem, t, row, by_chance), lost)
     if not overflowed if row[NODES] else doubt < row[SETTLE_BELOW]:
         ladder.index[t] = ~ladder.index[t]
+    return True

@@ -108,7 +108,10 @@ def cost_of(tree: Tree, room: Paths, x: Array) -> float:
 def descend(
     tree: Tree, room: Paths, margin: float, radius: float, upcoming: Array
 ) -> tuple[float, bool]:
-    """The cheapest path's cost, and whether the list overflowed. `radius` is NaN for none."""
+    """The cheapest path's cost, and whether the list overflowed. `radius` is NaN for none.
+
+    The cost is NaN if the costs left the range of single precision.
+    """
     paths, levels = room.t.shape[1], len(tree.points)
     for j in range(0, tree.size, LANES):
         store(load(tree.t, j), room.t, 0, 0, j)
@@ -127,6 +130,10 @@ def descend(
                 break
         depth, width = np.uintp(k), padded(count)
         best = _children(tree, room, depth, count, at)
+        if (
+            not best < _NO_PATH / 4
+        ):  # nothing could be kept, and the way back would leave the arrays
+            return np.nan, False
         cost += best
         limit = best + np.float32(margin)
         if radius == radius:
