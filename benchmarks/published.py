@@ -68,11 +68,12 @@ def fast_fading_blocks(source: Any, snr_db: float, frames: int) -> ErrorCount:
     for index in range(frames // 25):
         batch = link.draw(25 * 256, snr_db, SEED, index)
         message = torch.rand(25, 4, 512, generator=generator) < 0.5
-        # Sionna's example has no bit interleaver, which is what one bit a symbol gives.
-        bits = code.encode(message, 1).view(25, 256, 4, 4).transpose(2, 3)
-        x = link.constellation.modulate(bits).reshape(-1, 1, 4)
+        # As in Sionna's example, no bit interleaver, and each codeword runs across the four users.
+        x = link.constellation.modulate(
+            code.encode(message, 1).transpose(1, 2).reshape(-1, 1, 4, 4)
+        )
         llr = detector(batch.y + (x - batch.x) @ batch.drops.h.mT, batch.h, batch.n0)
-        decoded = code.decode(llr.view(25, 256, 4, 4).transpose(2, 3).reshape(25, 1024, 4, 1), abs)
+        decoded = code.decode(llr.view(25, 4, 1024, 1).transpose(1, 2), abs)
         count.add((decoded != message).any(-1).sum(1).tolist(), 4)
     return count
 
@@ -80,7 +81,7 @@ def fast_fading_blocks(source: Any, snr_db: float, frames: int) -> ErrorCount:
 def coded() -> None:
     for name, (source, points) in SIONNA.items():
         for snr_db, published in points.items():
-            count = fast_fading_blocks(source, snr_db, 500)
+            count = fast_fading_blocks(source, snr_db, 300)
             print(
                 f"{name} {snr_db} dB  published {published:.2e}  here",
                 *count.texts(),

@@ -42,13 +42,13 @@ def all_rows(cdl: Path | None) -> dict[int, Row]:
         3: Row(link(ubp.Kronecker(32, 16), "16qam"), 7, 30000, (5, 6), 5.3, 1),
         5: Row(link(iid(16, 16), "64qam"), 16, 30000, (13, 14), 14.7, 9.5),
         6: Row(link(iid(32, 32), "16qam"), 3, 10000, (), 3, -0.5),
-        7: Row(link(iid(32, 48)), -1, 6000, (), -1.8, -5.5),
+        7: Row(link(iid(32, 48)), -1, 6000, (), -3, -7.5),
         8: Row(link(iid(64, 64), "16qam"), 1, 4000, (), 0, -3.7),
         9: Row(link(iid(128, 128), "16qam"), -2, 1000, (), -3.2, -6.7),
     }
     if cdl is not None:
         source = ubp.ChannelFile(cdl, axes=["users", "antennas", "samples"], part="test")
-        rows[4] = Row(link(source), 8, 4000, (11, 12, 13), 16, 9)
+        rows[4] = Row(link(source), 8, 4000, (11, 12, 13), 13.5, 8.5)
     return dict(sorted(rows.items()))
 
 

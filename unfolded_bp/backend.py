@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from unfolded_bp.errors import UsageError, warn
-from unfolded_bp.tensors import is_traced, needs_derivative
+from unfolded_bp.tensors import is_traced
 
 BACKENDS = ("auto", "torch", "fused")
 Result = TypeVar("Result")
@@ -22,7 +22,7 @@ def kernels_accept(*tensors: Tensor) -> bool:
     return not is_traced(*tensors) and all(
         tensor.is_cpu
         and tensor.dtype in (torch.float32, torch.complex64)
-        and not needs_derivative(tensor)
+        and not (tensor.requires_grad and torch.is_grad_enabled())
         for tensor in tensors
     )
 

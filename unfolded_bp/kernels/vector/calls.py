@@ -1,7 +1,6 @@
 """Calling a kernel by its address, so that each is compiled once and only if it is used."""
 
 from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import numba
@@ -11,19 +10,18 @@ from numba.extending import intrinsic
 
 from unfolded_bp.kernels.vector.runtime import c_function
 
+_compiled: dict[Callable[..., int], Any] = {}
+
 
 def signature_like(*arguments: Any) -> Any:
     """That of a function which takes values like these and returns a whole number."""
     return types.int64(*map(numba.typeof, arguments))
 
 
-@cache
-def _compiled(function: Callable[..., int], signature: Any) -> Any:
-    return c_function(function, signature)
-
-
 def address_of(function: Callable[..., int], signature: Any) -> int:
-    return int(_compiled(function, signature).address)
+    if function not in _compiled:  # not by the signature too, whose hash takes a millisecond
+        _compiled[function] = c_function(function, signature)
+    return int(_compiled[function].address)
 
 
 def caller(signature: Any) -> Any:
