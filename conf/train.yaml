@@ -15,7 +15,7 @@ tie: [] # scalars that have one value for all layers of a stage
 snr_db: [-6, 0] # each channel draws its SNR from this range
 mix: [] # scenarios, each a change to system, channel, beams, estimation or snr_db
 training:
-  steps: null # 200, or what the run in `out` began with; likewise the next two
+  steps: null # 60, or what the run in `out` began with; likewise the next two
   loss: null # bit_errors; or cross_entropy, log_loss
   validations: null # 4; each is also a checkpoint
   channels_per_step: 32

@@ -1,5 +1,5 @@
 # @package _global_
-# evaluate.py: a quicker Fig. 2(b), for trying other readings of the paper.
+# evaluate.py: a quicker Fig. 2(b), for trying departures from the paper.
 compare: [ep, mmse, mf_bp]
 sweep:
   start: -10

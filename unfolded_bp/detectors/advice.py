@@ -37,7 +37,7 @@ def warn_about(
 
     few = slice(_CHANNELS_EXAMINED)
     uses_plan = any(stage.uses_plan for stage in stages)
-    if not any(stage.uses_beams for stage in stages):
+    if not any(stage.uses_beams or stage.needs_weak_correlation for stage in stages):
         return
     if not power(call.h[few]).sum().isfinite():
         return

@@ -29,7 +29,7 @@ from unfolded_bp.training.validation import Validation, score
 
 _LEARNED_BY_DEFAULT = ("sigma", "damping")
 # Left out, these are the defaults below for a new run, and what it began with for an old one.
-_DEFAULTS: dict[str, Any] = {"steps": 200, "validations": 4, "loss": "bit_errors"}
+_DEFAULTS: dict[str, Any] = {"steps": 60, "validations": 4, "loss": "bit_errors"}
 
 
 def fit(
@@ -62,7 +62,7 @@ def fit(
     Args:
         link: where samples come from, or a list of `(link, snr_db, weight)` that take turns.
         snr_db: the range of Es/N0 from which each channel draws its own.
-        steps: 200 by default. More steps in the same `out` continue a finished training.
+        steps: 60 by default. More steps in the same `out` continue a finished training.
         learn: names of scalars to train, beside the detector's own list. If nothing is trainable,
             `sigma` and `damping` are.
         tie: names of scalars that have one value for all layers of a stage.

@@ -39,5 +39,7 @@ class AmpLayer(nn.Module):
 class Amp(Stage):
     """AMP iterations with one variance for all users, and no damping."""
 
+    needs_weak_correlation = True
+
     def __init__(self, constellation: Constellation, first: bool, layers: int) -> None:
         super().__init__(AmpLayer(constellation) for _ in range(layers))
