@@ -62,9 +62,9 @@ def draw(counts: dict[str, ErrorCount], times: dict[Any, float], stem: Path) -> 
         axes.vlines(times[name], *errors.interval(), color=style["color"], linewidth=1)
         label = "ep, paper's damping" if name == "ep" else name.partition(", damping")[0]
         offset, side = (6, 3), "left"
-        if name in ("layered_search", "kbest", "ep_learned", *ep[1:2]):
+        if name in ("layered_search", "ml", "kbest", "ep_learned"):
             offset, side = (0, -20), "center"
-        elif name == "layered_plus":
+        elif name in ("layered_plus", "oampnet2"):
             offset, side = (-7, 3), "right"
         place = {"xytext": offset, "textcoords": "offset points", "ha": side}
         axes.annotate(label, (times[name], errors.rate), color=style["color"], fontsize=9, **place)
