@@ -165,8 +165,8 @@ def test_double_precision_and_the_trace_agree_with_the_call(name):
     assert torch.equal(trace[-1].mean.real < 0, trace[-1].llr[..., 0] > 0)
 
 
-# amp's variance is that of i.i.d. channels, and gepnet's weights are for 8 x 8.
-@pytest.mark.parametrize("name", [name for name in DETECTORS if name not in ("amp", "gepnet")])
+# amp's variance is that of i.i.d. channels; the other two were calibrated on smaller systems.
+@pytest.mark.parametrize("name", sorted({*DETECTORS} - {"amp", "gepnet", "ep_learned"}))
 @pytest.mark.parametrize(("bits", "users", "snrs"), [(2, 48, (-11, -7, -3)), (4, 32, (-4, 0, 3))])
 @torch.no_grad()
 def test_llrs_are_calibrated(name, bits, users, snrs):

@@ -75,7 +75,7 @@ def test_warnings_come_where_they_should_and_only_there(recwarn):
     assert "catch only" in warned("layered", ubp.Rayleigh(64, 48))
     assert "far from 256 x 16" in warned("layered_plus", ubp.OneRing(256, 16))
     assert "trained for 16qam, not 64qam" in warned("layered_plus", ubp.OneRing(64, 32), 6)
-    assert "strongly correlated" in warned("amp", ubp.Kronecker(64, 32))
+    assert "strongly correlated" in warned("amp", ubp.Kronecker(64, 32, 0.5, 0.5))
     assert not warned("amp", ubp.Rayleigh(64, 32))
     assert not warned("layered_search", narrow, 8)
     assert not warned("ep", narrow)
@@ -129,7 +129,7 @@ def test_published_points(setting, link, name, snr_db):
     source = (
         {"preset": "ep", "stages": {"ep": {"layers": 10, "damping": 0.9}}} if name == "ep" else name
     )
-    limits = {"bit_errors": 400 if name == "ml" else 1000, "min_drops": 500}
+    limits = {"bit_errors": {"ml": 400, "ep": 10000}.get(name, 1000), "min_drops": 500}
     (row,) = ubp.evaluate(link, [source], mark.snr_db, metric=metric, seed=5, **limits).rows
     # CMDNet's points ended at 1,000 errors or so, in bursts: as uncertain as these.
     width = (row[f"{metric}_high"] - row[f"{metric}_low"]) / 2

@@ -14,7 +14,7 @@ from unfolded_bp.layers.stage import Stage
 from unfolded_bp.planes import power
 
 _CHANNELS_EXAMINED = 8
-_LEAST_RANK_SHARE = 0.35
+_LEAST_RANK_SHARE, _LEAST_RANK_SHARE_FOR_AMP = 0.35, 0.7
 _LEAST_COVERAGE = 0.8
 _SIZE_FACTOR, _LOAD_MARGIN = 1.5, 0.2
 
@@ -37,13 +37,15 @@ def warn_about(
 
     few = slice(_CHANNELS_EXAMINED)
     uses_plan = any(stage.uses_plan for stage in stages)
-    if not any(stage.uses_beams or stage.needs_weak_correlation for stage in stages):
+    is_delicate = any(stage.needs_weak_correlation for stage in stages)
+    if not is_delicate and not any(stage.uses_beams for stage in stages):
         return
     if not power(call.h[few]).sum().isfinite():
         return
     plan = None if call.plan is None else call.plan[few]
     observation = Observation.normalised(call.y[few, :1], call.h[few], call.n0[few], plan)
-    if (share := rank_share(observation.h)) < _LEAST_RANK_SHARE:
+    least = _LEAST_RANK_SHARE_FOR_AMP if is_delicate else _LEAST_RANK_SHARE
+    if (share := rank_share(observation.h)) < least:
         warn(
             f"{name} does badly on channels as strongly correlated as these: their effective rank "
             f"is {share:.0%} of an i.i.d. channel's. Use layered_search"

@@ -66,7 +66,7 @@ class Stage(nn.Module):
     stored_by_bare_name: ClassVar[bool] = False  # weights of format 1 name the family that way
     uses_plan: bool = False
     takes_prior: bool = False
-    needs_weak_correlation: bool = False  # as do all stages that work on beams
+    needs_weak_correlation: bool = False  # weaker still than stages on beams need
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()

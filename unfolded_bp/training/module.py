@@ -173,6 +173,10 @@ class Learner(lightning.LightningModule):
         stored = checkpoint["unfolded_bp"]["record"]
         cells = {name: [Cell(**cell) for cell in stored[name]] for name in ("start", "best")}
         self._record = Record(**{**stored, **cells})
+        # Checkpoints stand between epochs. Lightning would take one more batch for the old epoch,
+        # and so validate, and choose the best weights, at other steps than an unbroken run.
+        progress = checkpoint["loops"]["fit_loop"]["epoch_loop.batch_progress"]
+        progress.update(current=dict.fromkeys(progress["current"], 0), is_last_batch=False)
         decay, steps = checkpoint["lr_schedulers"][0], self.recipe.steps
         if decay["T_max"] != steps:  # more steps: go on from this place of the longer cosine
             share = (1 + math.cos(math.pi * decay["last_epoch"] / steps)) / 2

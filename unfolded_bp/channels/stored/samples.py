@@ -30,10 +30,10 @@ class Samples:
             raise UsageError(f"the channels of {members[0].path} are all zero")
         self.has_empty = not filled.all()
         self.columns = np.flatnonzero(filled.any((0, 1)) | keep_empty)
-        self.usable = np.asarray(filled[..., self.columns].all(-1) | keep_empty)
+        self.usable: np.ndarray = np.asarray(filled[..., self.columns].all(-1) | keep_empty)
         if self.is_pool:  # the users of a drop share one subcarrier, so all need the same ones
             common = self.usable.any(0)
-            self.usable = self.usable[:, common].all(1, keepdims=True) & common
+            self.usable = np.asarray(self.usable[:, common].all(1, keepdims=True) & common)
         if not self.usable.any():
             raise UsageError(
                 f"every matrix of {members[0].path} has a user that is all zero: name that axis "
