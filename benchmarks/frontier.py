@@ -62,8 +62,10 @@ def draw(counts: dict[str, ErrorCount], times: dict[Any, float], stem: Path) -> 
         axes.vlines(times[name], *errors.interval(), color=style["color"], linewidth=1)
         label = "ep, paper's damping" if name == "ep" else name.partition(", damping")[0]
         offset, side = (6, 3), "left"
-        if name in ("layered_search", "ml", "kbest", "ep_learned"):
+        if name in ("layered_search", "ml", "kbest"):
             offset, side = (0, -20), "center"
+        elif name == "ep_learned":
+            offset = (-6, -20)
         elif name in ("layered_plus", "oampnet2"):
             offset, side = (-7, 3), "right"
         place = {"xytext": offset, "textcoords": "offset points", "ha": side}
