@@ -43,10 +43,7 @@ def test_kernels_equal_the_layers_with_learned_values(name, bits):
             expected = detector(*double(batch.y, batch.h, batch.n0), plan).float()
             detector.backend = "fused"
             found = detector(batch.y, batch.h, batch.n0, plan)
-            # EP's inverse loses digits at 256-QAM's SNR, as it does in single-precision PyTorch.
-            loses_digits = bits == 8 and name.startswith("ep")
-            tolerance = 0.01 * float(expected.abs().max()) if loses_digits else 3e-3
-            torch.testing.assert_close(found, expected, rtol=3e-3, atol=tolerance)
+            torch.testing.assert_close(found, expected, rtol=3e-3, atol=3e-3)
 
 
 @pytest.mark.parametrize(

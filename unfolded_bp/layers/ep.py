@@ -7,21 +7,30 @@ from jaxtyping import Float
 from torch import Tensor, nn
 
 from unfolded_bp.layers.damping import damp
-from unfolded_bp.layers.observation import Observation
+from unfolded_bp.layers.observation import Observation, noise_floor
 from unfolded_bp.layers.scalar import PerLayer, Scalar, per_layer, value_or
 from unfolded_bp.layers.stage import Belief, FusedStage, Kernel
 from unfolded_bp.modulation import Constellation
 from unfolded_bp.planes import real_form, to_planes
 
 LEAST_VARIANCE = 1e-6
+# A strong user's least variance is lower, so that it leaves the others less than this share of N0.
+LEAST_LEFT_OVER = 0.01
+# Between the levels of a dense constellation a new site's precision is 0 but for rounding, which
+# must not decide whether it is taken. It is taken above this share of its cavity's precision.
+LEAST_NEW_SHARE = 1e-3
 
 
 class Likelihood(NamedTuple):
-    """The likelihood's natural parameters, for the 2 M real unknowns."""
+    """The likelihood's natural parameters for the 2 M real unknowns, in double precision.
+
+    A cavity is a marginal less its site. Sites reach 1e6, which single precision cannot subtract.
+    """
 
     gram: Float[Tensor, "D 1 K K"]  # 2 H^T H / N0
     matched: Float[Tensor, "D T K"]  # 2 H^T y / N0
     log_prior: Float[Tensor, "levels D T 2 M"] | None
+    least_variance: Float[Tensor, "D 1 K"]
 
 
 class EpLayer(nn.Module):
@@ -36,41 +45,35 @@ class EpLayer(nn.Module):
         self.gain, self.floor = scalars.get("gain"), scalars.get("floor")
 
     def forward(self, belief: Belief, likelihood: Likelihood) -> Belief:
-        gram, matched, log_prior = likelihood
+        gram, matched, log_prior, least_variance = likelihood
         if belief.memory is not None:
-            precision, shift = self._update_sites(belief, log_prior)
+            precision, shift = self._update_sites(belief, likelihood)
         elif log_prior is None:
             precision, shift = torch.full_like(matched[:, :1], 2.0), torch.zeros_like(matched)
         else:
             mean, variance = (each.flatten(-2) for each in self.constellation.moments_of(log_prior))
-            precision = 1 / variance.clamp_min(LEAST_VARIANCE)
+            precision = 1 / torch.maximum(variance, least_variance)
             shift = mean * precision
-        covariance = torch.linalg.inv_ex(gram + precision.diag_embed()).inverse
-        variance = covariance.diagonal(dim1=-2, dim2=-1)
-        # The textbook cavity subtracts the site from the marginal. Sites reach 1e6, so these
-        # equal forms, which do not, are needed in single precision.
-        p = ((covariance * gram).sum(-1) / variance).clamp_min(0)
-        centre = shift / precision.clamp_min(1)
-        rest = centre * (1 - precision).clamp_min(0)
-        step = _apply(covariance, matched - _apply(gram, centre) + rest)
-        q = step / variance - rest + p * centre
-        shape = (2, belief.q.shape[-1])
-        return Belief(q.unflatten(-1, shape) / 2, p.unflatten(-1, shape) / 2, (precision, shift))
+        q, p = (
+            each.unflatten(-1, belief.q.shape[-2:]).to(belief.q.dtype) / 2
+            for each in _cavities(gram, matched, precision, shift)
+        )
+        return Belief(q, p, (precision, shift))
 
-    def _update_sites(self, belief: Belief, log_prior: Tensor | None) -> tuple[Tensor, Tensor]:
+    def _update_sites(self, belief: Belief, likelihood: Likelihood) -> tuple[Tensor, Tensor]:
         old_precision, old_shift = torch.broadcast_tensors(*belief.memory)
         gain = 1.0 if self.gain is None else self.gain()
-        if log_prior is None:
+        if likelihood.log_prior is None:
             mean, variance = self.constellation.moments(belief.q, belief.p, gain)
         else:
             logits = gain * self.constellation.logits(belief.q, belief.p)
-            mean, variance = self.constellation.moments_of(logits + log_prior)
+            mean, variance = self.constellation.moments_of(logits + likelihood.log_prior)
         if self.floor is not None:
             variance = variance + self.floor() / (2 * belief.p + 1)
-        variance = variance.clamp_min(LEAST_VARIANCE)
-        precision = (1 / variance - 2 * belief.p).flatten(-2)
-        shift = (mean / variance - 2 * belief.q).flatten(-2)
-        valid = precision > 0
+        variance = torch.maximum(variance.flatten(-2), likelihood.least_variance)
+        q, p = 2 * belief.q.flatten(-2), 2 * belief.p.flatten(-2)
+        precision, shift = 1 / variance - p, mean.flatten(-2) / variance - q
+        valid = precision > LEAST_NEW_SHARE * p
         return (
             damp(precision.where(valid, old_precision), old_precision, self.damping),
             damp(shift.where(valid, old_shift), old_shift, self.damping),
@@ -109,11 +112,14 @@ class Ep(FusedStage):
         self.constellation = constellation
 
     def prepare(self, observation: Observation) -> Likelihood:
-        h, weight, prior = observation.h, 2 / observation.n0, observation.prior
+        h, weight, prior = observation.h.cdouble(), 2 / observation.n0.double(), observation.prior
+        gram = (weight * real_form(h.mH @ h)).unsqueeze(1)
+        strength = gram.diagonal(dim1=-2, dim2=-1)
         return Likelihood(
-            (weight * real_form(h.mH @ h)).unsqueeze(1),
-            weight * to_planes(observation.y @ h.conj()).flatten(-2),
+            gram,
+            weight * to_planes(observation.y.cdouble() @ h.conj()).flatten(-2),
             None if prior is None else self.constellation.log_prior(prior),
+            1 / (strength / LEAST_LEFT_OVER).clamp_min(1 / LEAST_VARIANCE),
         )
 
     def kernel(self, vectors: int) -> Kernel:
@@ -124,11 +130,27 @@ class Ep(FusedStage):
                 "gain": value_or(layer.gain, 1.0),
                 "floor": value_or(layer.floor),
                 "least_variance": LEAST_VARIANCE,
+                "least_left_over": LEAST_LEFT_OVER,
+                "least_new_share": LEAST_NEW_SHARE,
             }
             for layer in layers
         ]
         return Kernel("ep", rows)
 
 
-def _apply(matrix: Float[Tensor, "D #T K K"], x: Float[Tensor, "D T K"]) -> Float[Tensor, "D T K"]:
-    return (matrix * x.unsqueeze(-2)).sum(-1)
+def _cavities(
+    gram: Float[Tensor, "D 1 K K"],
+    matched: Float[Tensor, "D T K"],
+    precision: Float[Tensor, "D #T K"],
+    shift: Float[Tensor, "D T K"],
+) -> tuple[Float[Tensor, "D T K"], Float[Tensor, "D #T K"]]:
+    """Each unknown's marginal without its own site: precision times mean, and precision."""
+    identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
+    # A singular Gram matrix has a factor only if the sites exceed its rounding.
+    rounding = noise_floor(gram.shape[-1], gram.dtype) * gram.diagonal(dim1=-2, dim2=-1)
+    precision = torch.maximum(precision, rounding)
+    factor = torch.linalg.cholesky_ex(gram + precision.diag_embed()).L
+    root = torch.linalg.solve_triangular(factor, identity, upper=False)  # of the covariance
+    variance = root.square().sum(-2)
+    mean = ((matched + shift).unsqueeze(-2) @ root.mT @ root).squeeze(-2)
+    return mean / variance - shift, (1 / variance - precision).clamp_min(0)

@@ -10,8 +10,8 @@ from unfolded_bp.kernels.vector.memory import Array, load, store, zeros
 from unfolded_bp.kernels.vector.runtime import allocating, helper
 from unfolded_bp.kernels.vector.simd import LANES, choose, larger, one_hot, power, real
 
-COLUMNS = ("damping", "gain", "floor", "least_variance")
-DAMPING, GAIN, FLOOR, LEAST_VARIANCE = range(len(COLUMNS))
+COLUMNS = ("damping", "gain", "floor", "least_variance", "least_left_over", "least_new_share")
+DAMPING, GAIN, FLOOR, LEAST_VARIANCE, LEAST_LEFT_OVER, LEAST_NEW_SHARE = range(len(COLUMNS))
 
 
 class State(NamedTuple):
@@ -26,14 +26,19 @@ class State(NamedTuple):
     centre: Array
     step: Array
     spare: Array
+    least_variance: Array
 
 
 def run(problem: Problem, table: Array) -> int:
     users, unknowns = problem.users, 2 * problem.users
     gram = _real_gram(problem)
     work = zeros(problem.arena, len(gram), 2 * len(gram))
-    matched, rows = zeros(problem.arena, 2, users), zeros(problem.arena, 9, unknowns)
-    state = State(rows[0], rows[1], rows[2], rows[3], rows[4], rows[5], rows[6], rows[7], rows[8])
+    matched, rows = zeros(problem.arena, 2, users), zeros(problem.arena, 10, unknowns)
+    sites, cavities = (rows[1], rows[2]), (rows[3], rows[4])
+    state = State(rows[0], *sites, *cavities, rows[5], rows[6], rows[7], rows[8], rows[9])
+    for i in range(len(gram)):
+        most = max(gram[i, i] / table[0, LEAST_LEFT_OVER], 1 / table[0, LEAST_VARIANCE])
+        state.least_variance[i] = 1 / most
     levels = len(problem.ladder.points) if problem.ladder.prior.shape[1] else 0
     side_by_side = zeros(problem.arena, levels, 1, unknowns)  # the log-priors, as the unknowns lie
     for t in range(len(problem.r)):
@@ -44,7 +49,7 @@ def run(problem: Problem, table: Array) -> int:
         fill(state.shift, 0.0)
         prior = problem.ladder.prior[problem.ladder.index[t]]
         if len(prior):
-            _start_from_prior(state, side_by_side, prior, problem, table[0, LEAST_VARIANCE])
+            _start_from_prior(state, side_by_side, prior, problem)
         for k in range(len(table)):
             if k:
                 _update_sites(state, table[k], side_by_side, problem)
@@ -72,9 +77,7 @@ def _real_gram(problem: Problem) -> Array:
 
 
 @helper
-def _start_from_prior(
-    state: State, log_prior: Array, given: Array, problem: Problem, least: float
-) -> None:
+def _start_from_prior(state: State, log_prior: Array, given: Array, problem: Problem) -> None:
     for level in range(len(log_prior)):
         for i in range(2 * problem.users):
             log_prior[level, 0, i] = given[level, i % 2, i // 2]
@@ -82,7 +85,7 @@ def _start_from_prior(
         mean, variance = moments_with_prior(
             real(0), real(0), problem.ladder.points, log_prior, 0, j
         )
-        precision = 1 / larger(variance, least)
+        precision = 1 / larger(variance, load(state.least_variance, j))
         store(precision, state.precision, j)
         store(mean * precision, state.shift, j)
 
@@ -98,9 +101,9 @@ def _update_sites(state: State, layer: Array, log_prior: Array, problem: Problem
             mean, variance = moments_with_prior(half * q, half * p, points, log_prior, 0, j)
         else:
             mean, variance = moments(half * q, half * p, problem.levels)
-        inverse = 1 / larger(variance + layer[FLOOR] / (p + 1), layer[LEAST_VARIANCE])
+        inverse = 1 / larger(variance + layer[FLOOR] / (p + 1), load(state.least_variance, j))
         precision, shift = inverse - p, mean * inverse - q
-        taken = choose(precision, step, 0)
+        taken = choose(precision - p * layer[LEAST_NEW_SHARE], step, 0)
         store((1 - taken) * load(state.precision, j) + taken * precision, state.precision, j)
         store((1 - taken) * load(state.shift, j) + taken * shift, state.shift, j)
 
