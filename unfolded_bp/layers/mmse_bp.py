@@ -117,14 +117,20 @@ def _group_filters(observation: Observation) -> Complex[Tensor, "D M R"]:
     drops, rows, users = observation.on_plan_beams.xi.shape
     place = observation.plan.users.unsqueeze(-2) * rows + observation.plan.beams.unsqueeze(-1)
     summed = filters.new_zeros(drops, users * rows)
-    return summed.scatter_add(1, place.flatten(1), filters.flatten(1)).view(drops, users, rows)
+    # Group by group: a GPU would add the terms that share a place in a different order each time.
+    for where, terms in zip(place.flatten(2).unbind(1), filters.flatten(2).unbind(1), strict=True):
+        summed.scatter_add_(1, where, terms)
+    return summed.view(drops, users, rows)
 
 
 def _array_filter(observation: Observation) -> Complex[Tensor, "D M N"]:
     """Eq. (15) for one group of everything. On the users' side, 1 - phi needs no subtraction."""
-    h, n0 = observation.h, observation.n0
-    inverse = torch.linalg.inv_ex(h.mH @ h + n0 * _identity(h, -1)).inverse
-    return inverse @ h.mH / (n0 * inverse.diagonal(dim1=-2, dim2=-1).real.unsqueeze(-1))
+    h, n0 = observation.h.cdouble(), observation.n0.double()  # h^H h squares the condition number
+    identity = _identity(h, -1)
+    factor = torch.linalg.cholesky_ex(h.mH @ h + n0 * identity).L
+    root = torch.linalg.solve_triangular(factor, identity, upper=False)
+    filters = root.mH @ (root @ h.mH) / (n0 * power(root).sum(-2).unsqueeze(-1))
+    return filters.to(observation.h.dtype)
 
 
 def _identity(like: Tensor, dim: int) -> Tensor:
