@@ -1,7 +1,8 @@
 """Small tools around PyTorch: what a tensor is used for, constants, seeds and modes."""
 
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import lru_cache
 from typing import Any
 
@@ -60,6 +61,47 @@ def seeded(seed: int, device: torch.device | str = "cpu") -> Iterator[None]:
             yield
         finally:
             np.random.set_state(numpy_state)
+
+
+class _ExactProducts:
+    """Keeps TF32 off while any thread is inside. Its switch is one for the whole process."""
+
+    def __init__(self) -> None:
+        self._lock, self._inside, self._restore = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._inside += 1
+            switches: Any = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
+            if all(each.fp32_precision in ("none", "ieee") for each in switches):
+                return
+            for each in switches:
+                self._restore.callback(setattr, each, "fp32_precision", each.fp32_precision)
+            # PyTorch has an older switch too, and refuses to read it where the two disagree.
+            with suppress(RuntimeError):
+                older = torch.get_float32_matmul_precision()
+                self._restore.callback(torch.set_float32_matmul_precision, older)
+            torch.set_float32_matmul_precision("highest")
+
+    def __exit__(self, *_: Any) -> None:
+        with self._lock:
+            self._inside -= 1
+            if not self._inside:
+                self._restore.close()
+
+
+_exact_products = _ExactProducts()
+
+
+@contextmanager
+def full_precision(device: torch.device | str) -> Iterator[None]:
+    """Without autocast and TF32, whose ten bits would put a floor of noise under every product."""
+    with torch.autocast(torch.device(device).type, enabled=False):
+        if torch.compiler.is_compiling():  # a graph cannot hold the switch
+            yield
+        else:
+            with _exact_products:
+                yield
 
 
 @contextmanager

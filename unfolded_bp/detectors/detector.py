@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,19 +13,19 @@ from torch import Tensor, nn
 
 from unfolded_bp.backend import BACKENDS, try_kernels
 from unfolded_bp.beams import BeamPlan
-from unfolded_bp.detectors import advice, fused, weights
+from unfolded_bp.detectors import advice, fused, precision, weights
 from unfolded_bp.detectors.calibration import Calibration
 from unfolded_bp.detectors.description import build_stages, checked
 from unfolded_bp.detectors.inputs import Call, arrange, check_values
 from unfolded_bp.detectors.ladder import LayerState, Outcome, climb, extrinsic_llr
-from unfolded_bp.errors import UsageError, check_choice, construct
+from unfolded_bp.errors import UsageError, check_choice, construct, warn
 from unfolded_bp.kernels.vector.modules import all_modules
 from unfolded_bp.layers.observation import Observation
 from unfolded_bp.layers.scalar import Scalar, evaluated_together
-from unfolded_bp.layers.stage import Belief, SearchStage, Stage
+from unfolded_bp.layers.stage import Belief, SearchStage, Stage, is_built_in
 from unfolded_bp.modulation import Constellation
-from unfolded_bp.planes import from_planes
-from unfolded_bp.tensors import is_traced
+from unfolded_bp.planes import from_planes, power
+from unfolded_bp.tensors import full_precision, is_traced
 
 
 class Detection(NamedTuple):
@@ -51,6 +52,8 @@ class Detector(nn.Module):
     (torch.Size([5, 1, 2, 2]), True)
     """
 
+    _precision: Tensor
+
     def __init__(
         self, description: Mapping[str, Any], bits_per_symbol: int = 2, backend: str = "auto"
     ) -> None:
@@ -66,7 +69,9 @@ class Detector(nn.Module):
             raise UsageError("a detector with a search takes no fallback: it keeps the best fit")
         self.trained_for: list[dict[str, Any]] = []
         self.training_summary: dict[str, Any] = {}
-        self._advised: set[tuple[int, ...]] = set()
+        self._advised: set[Any] = set()
+        # `.double()` must leave a trace in a detector that has no scalars.
+        self.register_buffer("_precision", torch.zeros((), dtype=torch.float32), persistent=False)
         self.eval()
 
     @property
@@ -91,6 +96,10 @@ class Detector(nn.Module):
     @property
     def takes_prior(self) -> bool:
         return self.stack[-1].takes_prior and not self.description.get("fallback")
+
+    @property
+    def is_double(self) -> bool:
+        return self._precision.dtype == torch.float64
 
     def layer_values(self) -> dict[str, dict[int, float]]:
         """Each scalar's value against the number of its layer, counted from 1.
@@ -135,15 +144,11 @@ class Detector(nn.Module):
         tensor(0)
         """
         call = self._arrange(y, h, n0, plan, prior)
-        with _in_full_precision(call.h):
-            outcome = None if self.backend == "torch" else self._by_kernels(call)
-            if outcome is None:
-                with self._prepared(call) as states:
-                    for state in states:  # not a list, which would keep every layer's messages
-                        last = state
-                    outcome = last.outcome()
-            searches = None if outcome.searches is None else call.restore(outcome.searches)
-            return Detection(call.restore(self.to_llr(outcome.belief, call.prior)), searches)
+        with full_precision(call.h.device):
+            found = None if self.backend == "torch" else self._by_kernels(call)
+            llr, searches = found or self._by_layers(call)
+            llr = call.restore(self._calibrated(llr).to(call.real))
+            return Detection(llr, None if searches is None else call.restore(searches))
 
     def trace(
         self, y: Any, h: Any, n0: Any, plan: BeamPlan | None = None, *, prior: Any = None
@@ -156,7 +161,7 @@ class Detector(nn.Module):
         (16, torch.Size([2, 1, 48, 2]))
         """
         call = self._arrange(y, h, n0, plan, prior)
-        with _in_full_precision(call.h), self._prepared(call) as states:
+        with full_precision(call.h.device), self._prepared(call) as states:
             return [Readout(self, call, state) for state in states]
 
     def save(self, folder: str | Path) -> None:
@@ -173,8 +178,7 @@ class Detector(nn.Module):
 
     def to_llr(self, belief: Belief, prior: Tensor | None = None) -> Float[Tensor, "D T M bits"]:
         """The LLRs of a stage's soft output."""
-        llr = extrinsic_llr(self.constellation, belief, prior)
-        return llr if self.calibration is None else self.calibration(llr)
+        return self._calibrated(extrinsic_llr(self.constellation, belief, prior))
 
     def for_modulation(self, constellation: Constellation) -> "Detector":
         """The same detector for another modulation. The two share their parameters and buffers."""
@@ -188,6 +192,15 @@ class Detector(nn.Module):
         """Not in training, where the layers' own failures must reach the loss."""
         return bool(self.description.get("fallback")) and not self.training
 
+    @property
+    def _is_built_in(self) -> bool:
+        """If not, its layers may hold tensors of one precision, and cannot be given another."""
+        parts = (each for stage in self.stack for each in (stage, *stage.layers.modules()))
+        return all(is_built_in(each) for each in parts)
+
+    def _calibrated(self, llr: Tensor) -> Float[Tensor, "D T M bits"]:
+        return llr if self.calibration is None else self.calibration(llr)
+
     def _arrange(self, y: Any, h: Any, n0: Any, plan: Any, prior: Any) -> Call:
         if plan is not None and not isinstance(plan, BeamPlan):
             raise UsageError(
@@ -199,19 +212,18 @@ class Detector(nn.Module):
                 f"{self.name} cannot use a prior; layered_search, kbest, ml and ep can"
             )
         bits = self.constellation.bits_per_symbol
-        return arrange(y, h, n0, plan if self.uses_plan else None, prior, bits)
+        call = arrange(y, h, n0, plan if self.uses_plan else None, prior, bits)
+        return precision.in_double(call) if self.is_double else call
 
-    def _check(self, call: Call, with_channel: bool) -> None:
-        if is_traced(call.y, call.h, call.n0):
-            return
-        check_values(call, with_channel)
+    def _advise(self, call: Call) -> None:
         if len(call.h) and call.h.shape[1:] not in self._advised:
             self._advised.add(call.h.shape[1:])
             advice.warn_about(
                 self.description | {"name": self.name}, self.stack, self.trained_for, call
             )
 
-    def _by_kernels(self, call: Call) -> Outcome | None:
+    def _by_kernels(self, call: Call) -> Detection | None:
+        """By channel and vector, before calibration; or None if PyTorch must do the work."""
         if torch.compiler.is_compiling():
             return (
                 torch.compiler.disable(self._by_kernels)(call) if self.backend == "fused" else None
@@ -220,16 +232,52 @@ class Detector(nn.Module):
             if self.backend == "fused":
                 raise UsageError(f"backend=fused cannot run {self.name}: {reason}")
             return None
-        self._check(call, with_channel=False)  # the kernels check h as they read it
+        check_values(call)  # the kernels check h as they read it
+        self._advise(call)
 
-        def run() -> Outcome:
+        def run() -> tuple[Outcome, Tensor]:
             return fused.detect(self.stack, self.constellation, call, self._falls_back)
 
-        return run() if self.backend == "fused" else try_kernels(run)
+        if (result := run() if self.backend == "fused" else try_kernels(run)) is None:
+            return None
+        (belief, searches), energy = result
+        llr = extrinsic_llr(self.constellation, belief, call.prior)
+        suspect = precision.beyond_single(call.n0, energy, call.h.shape[-1])
+        for channels in precision.to_repeat(call, self.constellation, llr, suspect):
+            again = self._by_layers(precision.in_double(call.only(channels)))
+            llr[channels] = again.llr.to(llr.dtype)
+            if searches is not None and again.searches is not None:
+                searches[channels] = again.searches
+        return Detection(llr, searches)
+
+    def _by_layers(self, call: Call) -> Detection:
+        with self._prepared(call) as states:
+            for state in states:  # not a list, which would keep every layer's messages
+                last = state
+            belief, searches = last.outcome()
+        return Detection(extrinsic_llr(self.constellation, belief, call.prior), searches)
+
+    def _checked(self, call: Call) -> Call:
+        """The call in the precision that it needs. Where no value can be read, that is double."""
+        if is_traced(call.y, call.h, call.n0):
+            return precision.in_double(call) if self._is_built_in else call
+        energy = power(call.h.detach()).sum(1).mean(-1)
+        suspect = precision.beyond_single(call.n0, energy, call.h.shape[-1])
+        needs_double = check_values(call, energy, suspect) and call.h.dtype == torch.complex64
+        self._advise(call)
+        if needs_double and self._is_built_in:
+            return precision.in_double(call)
+        if needs_double and "precision" not in self._advised:
+            self._advised.add("precision")
+            warn(
+                f"{self.name} has layers of your own, which run in single precision. N0 is too "
+                "small for that beside this channel's energy: call .double() on the detector"
+            )
+        return call
 
     @contextmanager
     def _prepared(self, call: Call) -> Iterator[Iterator[LayerState]]:
-        self._check(call, with_channel=True)
+        call = self._checked(call)
         seen = Observation.normalised(call.y, call.h, call.n0, call.plan, call.prior)
         states = climb(self.stack, self.constellation, seen, self._falls_back)
         if torch.compiler.is_compiling():
@@ -240,35 +288,37 @@ class Detector(nn.Module):
             yield states
 
 
-def _in_full_precision(like: Tensor) -> Any:
-    """Half precision has no complex inverses, and too few digits for the filters."""
-    return torch.autocast(like.device.type, enabled=False)
-
-
 class Readout:
     """The state after one layer. `belief` is as the next layer gets it; the rest is made on use."""
 
     def __init__(self, detector: Detector, call: Call, state: LayerState) -> None:
-        self.belief = state.belief
         self._detector, self._call, self._state = detector, call, state
         self._made: Belief | None = None
 
     @property
+    def belief(self) -> Belief:
+        own, real = self._state.belief, self._call.real
+        return replace(own, q=own.q.to(real), p=own.p.to(real))
+
+    @property
     def _soft(self) -> Belief:
         if self._made is None:
-            with _in_full_precision(self._call.h):
+            with full_precision(self._call.h.device):
                 self._made = self._state.outcome().belief
         return self._made
 
     @property
     def llr(self) -> Float[Tensor, "*batch M bits"]:
         """The LLRs that the detector would give if this were its last layer."""
-        return self._call.restore(self._detector.to_llr(self._soft, self._call.prior))
+        return self._restored(self._detector.to_llr(self._soft, self._call.prior))
 
     @property
     def mean(self) -> Complex[Tensor, "*batch M"]:
         """The soft replica: each symbol's posterior mean."""
         qam, soft = self._detector.constellation, self._soft
         if soft.llr is None:
-            return self._call.restore(from_planes(qam.mean(soft.q, soft.p)))
-        return self._call.restore(from_planes(qam.moments_of(qam.log_prior(soft.llr))[0]))
+            return from_planes(self._restored(qam.mean(soft.q, soft.p)))
+        return from_planes(self._restored(qam.moments_of(qam.log_prior(soft.llr))[0]))
+
+    def _restored(self, result: Tensor) -> Tensor:
+        return self._call.restore(result.to(self._call.real))

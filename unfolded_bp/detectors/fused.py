@@ -3,7 +3,8 @@
 from typing import Any
 
 import torch
-from torch import nn
+from jaxtyping import Float
+from torch import Tensor
 
 from unfolded_bp.backend import kernels_accept
 from unfolded_bp.beams import BeamRule, dft
@@ -12,10 +13,8 @@ from unfolded_bp.detectors.inputs import Call, not_finite
 from unfolded_bp.detectors.ladder import Outcome, extrinsic_llr
 from unfolded_bp.kernels.vector.modules import all_modules, has_hooks
 from unfolded_bp.layers.observation import noise_floor
-from unfolded_bp.layers.stage import Belief, FusedStage, SearchStage, Stage
+from unfolded_bp.layers.stage import Belief, FusedStage, SearchStage, Stage, is_built_in
 from unfolded_bp.modulation import Constellation
-
-_OWN_MODULES = Stage.__module__.rpartition(".")[0] + "."
 
 
 def why_not_fused(stages: list[Stage], call: Call) -> str | None:
@@ -30,18 +29,17 @@ def why_not_fused(stages: list[Stage], call: Call) -> str | None:
     modules, parameters = all_modules(stages)
     for module in modules:
         # A subclass or a hook may change what a layer does, and a kernel would not follow.
-        kind = type(module)
-        if has_hooks(module) or not (
-            kind is nn.ModuleList or kind.__module__.startswith(_OWN_MODULES)
-        ):
-            return f"{kind.__name__} has no kernel, or has a hook"
+        if has_hooks(module) or not is_built_in(module):
+            return f"{type(module).__name__} has no kernel, or has a hook"
     if not kernels_accept(*parameters):
         return "the kernels need float32 parameters on the CPU, with gradients off"
     return None
 
 
-def detect(stages: list[Any], constellation: Constellation, call: Call, fallback: bool) -> Outcome:
-    """Run the stages' kernels."""
+def detect(
+    stages: list[Any], constellation: Constellation, call: Call, fallback: bool
+) -> tuple[Outcome, Float[Tensor, " D"]]:
+    """Run the stages' kernels. Also gives the mean energy of each channel's columns."""
     from unfolded_bp.kernels.stack import Step, run_stack
 
     (drops, antennas, users), vectors = call.h.shape, call.y.shape[1]
@@ -85,9 +83,9 @@ def detect(stages: list[Any], constellation: Constellation, call: Call, fallback
         raise not_finite("h")
     searches = sum(step.searches for step in steps)
     if not searches:
-        return Outcome(Belief(out.q, out.p))
+        return Outcome(Belief(out.q, out.p)), out.energy
     llr = out.llr.movedim(-1, 2).flatten(3).contiguous()
     if not isinstance(stages[-1], SearchStage):
         last = extrinsic_llr(constellation, Belief(out.q, out.p), call.prior)
         llr = last.where((out.searches == searches)[..., None, None], llr)
-    return Outcome(Belief(out.q, out.p, llr=llr), out.searches)
+    return Outcome(Belief(out.q, out.p, llr=llr), out.searches), out.energy

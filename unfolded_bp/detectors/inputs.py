@@ -1,17 +1,16 @@
 """Checking a call's arguments, and sorting their leading axes into channels and vectors."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float, Int
 from torch import Tensor
 
 from unfolded_bp.beams import BeamPlan
 from unfolded_bp.errors import NotFiniteError, UsageError
-from unfolded_bp.planes import power
 from unfolded_bp.tensors import as_tensor
 
 LARGEST_PRIOR = 20.0  # a bit that is certain would leave nothing to tell its extrinsic LLR from
@@ -28,6 +27,12 @@ class Call:
     prior: Float[Tensor, "D T M bits"] | None
     batch: tuple[int, ...]  # the caller's leading axes
     order: tuple[int, ...]  # those axes, the channels' first
+    real: torch.dtype  # of the caller's results
+
+    def only(self, channels: Int[Tensor, " some"]) -> "Call":
+        """Some of the channels. Their results cannot be restored alone."""
+        parts = {name: getattr(self, name) for name in ("y", "h", "n0", "plan", "prior")}
+        return replace(self, **{k: each[channels] for k, each in parts.items() if each is not None})
 
     def restore(self, result: Tensor) -> Tensor:
         """Give a `[D, T, ...]` result the caller's leading axes."""
@@ -76,7 +81,7 @@ def arrange(y: Any, h: Any, n0: Any, plan: BeamPlan | None, prior: Any, bits: in
         plan = BeamPlan(by_channel(plan.beams, 2), by_channel(plan.users, 2), basis)
     y, h = by_vector(y.to(dtype), 1), by_channel(h.to(dtype), 2)
     prior = None if prior is None else by_vector(prior, 2)
-    return Call(y, h, by_channel(noise, 0), plan, prior, batch, order)
+    return Call(y, h, by_channel(noise, 0), plan, prior, batch, order, real)
 
 
 def signals(y: Any, h: Any) -> tuple[Tensor, Tensor]:
@@ -99,12 +104,17 @@ def signals(y: Any, h: Any) -> tuple[Tensor, Tensor]:
 
 
 @torch.no_grad()
-def check_values(call: Call, with_channel: bool) -> None:
-    """Refuse bad values, waiting for the device only once. A sum finds NaN and Inf in one pass."""
+def check_values(
+    call: Call, energy: Float[Tensor, " D"] | None = None, flags: Bool[Tensor, " D"] | None = None
+) -> bool:
+    """Refuse bad values, waiting for the device only once. A sum finds NaN and Inf in one pass.
+
+    `energy` stands for h, which is otherwise not checked. Returns whether any of `flags` is set.
+    """
     antennas, users = call.h.shape[1:]
     sums = {"y": call.y.sum().abs(), "n0": call.n0.sum()}
-    if with_channel:
-        sums["h"] = power(call.h).sum()
+    if energy is not None:
+        sums["h"] = energy.sum()
     if call.prior is not None:
         sums["prior"] = call.prior.sum()
     faults = {"n0 is a variance and cannot be negative": (call.n0 < 0).any()}
@@ -118,10 +128,12 @@ def check_values(call: Call, with_channel: bool) -> None:
             outside
         ).any()
     finite = torch.stack(list(sums.values())).isfinite()
-    found = torch.cat((~finite, torch.stack(list(faults.values())))).tolist()
-    for what, is_fault in zip([*sums, *faults], found, strict=True):
+    asked = [*faults.values(), *([] if flags is None else [flags.any()])]
+    found = torch.cat((~finite, torch.stack(asked))).tolist()
+    for what, is_fault in zip([*sums, *faults], found, strict=False):
         if is_fault:
             raise not_finite(what) if what in sums else UsageError(what)
+    return any(found)
 
 
 def not_finite(name: str) -> NotFiniteError:

@@ -70,6 +70,7 @@ class Outputs(NamedTuple):
     p: Array
     llr: Array  # [D, T, bits / 2, 2, M] of the last search that saw the vector
     searches: Array  # [D, T] how many searches left the vector unsettled
+    energy: Array  # [D] the mean over the columns of h
 
 
 def run_stack(
@@ -113,7 +114,7 @@ def run_stack(
     q, p = np.empty((2, drops, vectors, 2, width), np.float32)
     depth = (len(points).bit_length() - 1) * searches
     llr = np.empty((drops, vectors, depth, 2, width), np.float32)
-    outputs = Outputs(q, p, llr, np.zeros((drops, vectors), np.int64))
+    outputs = Outputs(q, p, llr, np.zeros((drops, vectors), np.int64), np.empty(drops, np.float32))
     statuses = in_threads(
         lambda d: _detect(
             program, *(each[d] for each in inputs), Outputs(*(o[d] for o in outputs))
@@ -129,7 +130,7 @@ def run_stack(
     if _NOT_FINITE in statuses:
         return None
     cut = (torch.from_numpy(each)[..., :users] for each in (q, p, llr))
-    return Outputs(*cut, torch.from_numpy(outputs.searches))  # type: ignore[call-arg]
+    return Outputs(*cut, *map(torch.from_numpy, outputs[3:]))
 
 
 def _array(tensor: Tensor) -> Array:
@@ -159,7 +160,7 @@ def _detect(
     kept, index = empty(HEAP, vectors, len(program.points) + 2, 2, users), np.arange(vectors)
     arena, flat = empty(HEAP, _ARENA_FLOATS), h.reshape(len(h), antennas * 2 * users)
     for d in range(len(h)):
-        energy = _energy(flat[d]) / users
+        out.energy[d] = energy = _energy(flat[d]) / users
         if not math.isfinite(energy):
             return _NOT_FINITE
         energy = energy if energy > _LEAST_ENERGY else 1.0

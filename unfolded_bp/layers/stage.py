@@ -129,6 +129,11 @@ class SearchStage(FusedStage):
         return found
 
 
+def is_built_in(module: nn.Module) -> bool:
+    """Whether a stage, or a part of one, is of this package's own classes."""
+    return type(module) is nn.ModuleList or type(module).__module__.startswith(f"{__package__}.")
+
+
 def all_families() -> dict[str, type[Stage]]:
     """Every family by name: those of the files in this folder, and the user's."""
     import_siblings(__name__)

@@ -7,9 +7,10 @@ from unfolded_bp.errors import UsageError
 from unfolded_bp.layers.observation import Observation
 from unfolded_bp.layers.stage import Belief, Stage
 from unfolded_bp.modulation import Constellation
-from unfolded_bp.planes import to_planes
+from unfolded_bp.planes import power, to_planes
 
-_RIDGE = 1e-12  # keeps a singular channel's LLRs finite; they are then close to 0
+# A share of each user's energy. It keeps a singular channel's LLRs finite, and close to 0.
+_RIDGE = 1e-12
 
 
 class ZfLayer(nn.Module):
@@ -20,8 +21,8 @@ class ZfLayer(nn.Module):
         if users > antennas:
             raise UsageError(f"zf cannot separate {users} users with {antennas} antennas: use mmse")
         h = observation.h.to(torch.complex128)  # H^H H squares the condition number
-        identity = torch.eye(users, dtype=h.dtype, device=h.device)
-        inverse = torch.linalg.inv_ex(h.mH @ h + _RIDGE * identity).inverse
+        ridge = _RIDGE * (power(h).sum(1) + _RIDGE)
+        inverse = torch.linalg.inv_ex(h.mH @ h + ridge.diag_embed()).inverse
         estimate = to_planes(observation.y.to(h.dtype) @ h.conj() @ inverse.mT)
         p = 1 / (observation.n0 * inverse.diagonal(dim1=-2, dim2=-1).real.unsqueeze(1)).unsqueeze(1)
         return Belief((p * estimate).to(belief.q.dtype), p.to(belief.q.dtype))

@@ -21,6 +21,7 @@ from unfolded_bp.modulation import Constellation
 from unfolded_bp.planes import power
 from unfolded_bp.simulation.coding import Ldpc
 from unfolded_bp.simulation.snr import snr_range
+from unfolded_bp.tensors import full_precision
 
 MOST_EDGES = 2**26  # antennas x users x vectors, for one channel
 _BATCH_EDGES = 2**21
@@ -66,8 +67,7 @@ class Batch:
 
     def arguments(self, detector: Detector) -> tuple[Tensor, Tensor, Tensor, BeamPlan | None]:
         """`(y, h, n0, plan)` in the detector's precision, with no plan that it would ignore."""
-        is_double = any(each.dtype == torch.float64 for each in detector.parameters())
-        y = self.y.to(torch.complex128) if is_double else self.y
+        y = self.y.to(torch.complex128) if detector.is_double else self.y
         return y, self.h, self.n0, self.plan if detector.uses_plan else None
 
 
@@ -191,7 +191,7 @@ class Link:
         low, high = (snr_db, snr_db) if isinstance(snr_db, Tensor) else snr_range(snr_db)
         drops = check_integer("drops", drops, 0)
         generator = torch.Generator(device).manual_seed(batch_seed(seed, stream, index))
-        with torch.autocast(generator.device.type, enabled=False):
+        with full_precision(device):
             drawn = self.source.draw(range(index * drops, (index + 1) * drops), generator)
             bits, message = self._bits(drops, generator)
             x = self.constellation.modulate(bits)

@@ -1,0 +1,53 @@
+"""Which channels single precision can serve, and the way to double precision for the others.
+
+h^H h is rounded to about `noise_floor`, so single precision raises a smaller N0 to that. This does
+harm where users are strongly correlated or very unequal, and none where they are easily told apart.
+"""
+
+from dataclasses import replace
+
+import torch
+from jaxtyping import Bool, Float, Int
+from torch import Tensor
+
+from unfolded_bp.detectors.inputs import Call
+from unfolded_bp.layers.observation import noise_floor
+from unfolded_bp.modulation import Constellation
+from unfolded_bp.planes import power
+
+_HEADROOM = 8.0  # N0 over the floor, below which rounding begins to show in the error rate
+_SURE_LLR = 12.0
+_MOST_MISFIT = 3.0  # a residual's power over the noise's
+_EDGES_AT_ONCE = 2**19
+
+
+def beyond_single(
+    n0: Float[Tensor, " D"], energy: Float[Tensor, " D"], users: int
+) -> Bool[Tensor, " D"]:
+    """Whether N0 is too small beside `energy`, the mean over the columns of h."""
+    return n0 < _HEADROOM * noise_floor(users, torch.float32) * energy
+
+
+def in_double(call: Call) -> Call:
+    prior = None if call.prior is None else call.prior.double()
+    return replace(call, y=call.y.cdouble(), h=call.h.cdouble(), n0=call.n0.double(), prior=prior)
+
+
+def to_repeat(
+    call: Call, qam: Constellation, llr: Float[Tensor, "D T M bits"], suspect: Bool[Tensor, " D"]
+) -> list[Int[Tensor, " some"]]:
+    """The suspect channels whose LLRs are unsure or do not explain y, in pieces of bounded size."""
+    (channels,) = suspect.nonzero(as_tuple=True)
+    if not len(channels) or not llr.numel():
+        return []
+    if len(channels) < len(suspect):
+        call, llr = call.only(channels), llr[channels]
+    residual = power(call.y - qam.modulate(llr > 0) @ call.h.mT).mean(-1)
+    rounding = (32 * torch.finfo(torch.float32).eps) ** 2 * power(call.y).mean(-1)
+    fits = residual <= _MOST_MISFIT * call.n0.unsqueeze(1) + rounding
+    is_sure = llr.abs().amin(-1) > _SURE_LLR
+    if not is_sure.all():  # nothing can be known of an idle user
+        is_sure |= (call.h == 0).all(1).unsqueeze(1)
+    failed = channels[~(fits & is_sure.all(-1)).all(1)]
+    step = max(1, _EDGES_AT_ONCE // (call.y.shape[1] * call.h.shape[1:].numel()))
+    return list(failed.split(step)) if len(failed) else []
