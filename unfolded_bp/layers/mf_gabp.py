@@ -25,6 +25,7 @@ from unfolded_bp.planes import power, real_form
 from unfolded_bp.tensors import is_traced
 
 _MOST_SETS = 1024
+_MOST_ERROR = 4.0  # the power of noise or of a replica's error, over its mean or the symbol's
 Visited = tuple[Tensor, Tensor, Tensor]  # a set's beta, its sum (26), and its residuals
 
 
@@ -51,6 +52,7 @@ class Graph(NamedTuple):
     sets: list[BeamSet]
     energy: Float[Tensor, "D 1 1 M"]  # the sum of |xi|^2 over the beams in use
     n0: Float[Tensor, "D 1 1 1"]
+    most_disturbance: Float[Tensor, "D 1 1 M"]
 
     def belief(self, gamma: Float[Tensor, "D 1 T M2"], messages: "Messages") -> Belief:
         """gamma as evidence, as if only noise were left."""
@@ -146,7 +148,7 @@ class MfGabp(FusedStage):
         sets: set j holds the beams whose index is j modulo this number.
     """
 
-    uses_plan = stored_by_bare_name = True
+    uses_plan = stored_by_bare_name = needs_equal_powers = True
 
     def __init__(
         self,
@@ -202,10 +204,15 @@ class MfGabp(FusedStage):
             BeamSet(*(part[:, j :: self.sets].contiguous() for part in all_beams))
             for j in range(self.sets)
         ]
-        return Graph(sets, energy[..., : xi.shape[-1]], n0)
+        own, energy = edge_power[..., : xi.shape[-1]], energy[..., : xi.shape[-1]]
+        overlap = (own * (own.sum(-1, keepdim=True) - own)).sum(1, keepdim=True)
+        return Graph(sets, energy, n0, _MOST_ERROR * (n0 + overlap / (energy + TINY)))
 
     def soft_output(self, belief: Belief, prepared: Graph) -> Belief:
-        """Count the interference left over: the residual power on each user's own beams."""
+        """Count the interference left over: the residual power on each user's own beams.
+
+        That includes the error of the user's own replicas, so the others' power there limits it.
+        """
         users = belief.q.shape[-1]
         residual_power = _total(
             [
@@ -214,6 +221,7 @@ class MfGabp(FusedStage):
             ]
         )
         disturbance = residual_power.unsqueeze(-2) / (prepared.energy + TINY)
+        disturbance = torch.minimum(disturbance, prepared.most_disturbance)
         scale = prepared.n0 / torch.maximum(disturbance, prepared.n0)
         return Belief(scale * belief.q, scale * belief.p)
 
@@ -224,7 +232,7 @@ class MfGabp(FusedStage):
             curve = curve_columns(layer.activation, float(layer.sigma) if self.scaled else 1.0)
             visits = {"first_set": layer.visits[0], "visits": len(layer.visits)}
             rows.append({**curve, "damping": float(layer.damping), **visits})
-        shared = {"sets": float(self.sets), "scaled": float(self.scaled)}
+        shared = {"sets": float(self.sets), "scaled": float(self.scaled), "most_error": _MOST_ERROR}
         return Kernel("mf_gabp", [row | shared for row in rows])
 
 

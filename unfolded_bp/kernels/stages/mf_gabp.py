@@ -25,6 +25,7 @@ from unfolded_bp.kernels.activation import (
 )
 from unfolded_bp.kernels.linalg.products import fill, load_pair, padded, store_pair
 from unfolded_bp.kernels.problem import TINY, Problem, fetch_ahead, replicas
+from unfolded_bp.kernels.vector import lanes
 from unfolded_bp.kernels.vector.memory import (
     Array,
     empty,
@@ -47,12 +48,13 @@ from unfolded_bp.kernels.vector.simd import (
     larger,
     power,
     real,
+    smaller,
 )
 from unfolded_bp.kernels.vector.sums import row_sums
 
 # The gain includes sigma. A layer visits `visits` sets, from `first_set` on.
-COLUMNS = ("gain", "shape", "damping", "first_set", "visits", "sets", "scaled")
-GAIN, SHAPE, DAMPING, FIRST_SET, VISITS, SETS, SCALED = range(len(COLUMNS))
+COLUMNS = ("gain", "shape", "damping", "first_set", "visits", "sets", "scaled", "most_error")
+GAIN, SHAPE, DAMPING, FIRST_SET, VISITS, SETS, SCALED, MOST_ERROR = range(len(COLUMNS))
 # Offsets in a record. WEIGHT is the scale of the extrinsic belief for f3, its precision for f2.
 XI, BETA, WEIGHT, RECORD = 0, 2 * LANES, 4 * LANES, 5 * LANES
 _AHEAD = 2  # records that the loop for QPSK reads past the one that it finishes
@@ -79,9 +81,9 @@ def run(problem: Problem, table: Array) -> int:
     edges = empty(problem.arena, (rows * blocks + _AHEAD) * RECORD)
     by_user = zeros(problem.arena, 2, 2, problem.users)
     state = State(edges, pairs[0], pairs[1:], by_row[0], by_row[1], blocks)
-    energy, x = by_user[0, 0], by_user[1]
+    energy, overlap, x = by_user[0, 0], by_user[0, 1], by_user[1]
     fill(edges[rows * blocks * RECORD :], 0.0)
-    _add_energy(energy, problem.xi, beams)
+    _add_energy(energy, overlap, problem.xi, beams)
     for t in range(len(problem.r)):
         q, p = problem.q[t], problem.p[t]
         for row in range(rows):
@@ -89,7 +91,7 @@ def run(problem: Problem, table: Array) -> int:
             state.r[1, row] = problem.r[t, 1, beams[row]]
         replicas(x, q, p, table[0, GAIN], table[0, SHAPE], problem.levels)
         _layers(state, problem, table, beams, starts, energy, x, t == 0)
-        _output(q, p, state, energy, rows if problem.last else 0, problem.n0)
+        _output(q, p, state, by_user[0], rows if problem.last else 0, problem.n0, table[0])
     return 1
 
 
@@ -112,10 +114,17 @@ def _beam_sets(problem: Problem, sets: int) -> tuple[Array, Array]:
 
 
 @helper
-def _add_energy(energy: Array, xi: Array, beams: Array) -> None:
+def _add_energy(energy: Array, overlap: Array, xi: Array, beams: Array) -> None:
+    """Each user's power over the beams, and that power times the other users'."""
     for row in range(len(beams)):
+        in_beam = real(0)
         for j in range(0, len(energy), LANES):
-            store(load(energy, j) + power(load(xi, beams[row], j)), energy, j)
+            in_beam += power(load(xi, beams[row], j))
+        everyone = lanes.total(in_beam)
+        for j in range(0, len(energy), LANES):
+            own = power(load(xi, beams[row], j))
+            store(load(energy, j) + own, energy, j)
+            store(load(overlap, j) + own * (everyone - own), overlap, j)
 
 
 @helper
@@ -304,9 +313,11 @@ def _add_sets(state: State) -> None:
 
 
 @helper
-def _output(q: Array, p: Array, state: State, energy: Array, rows: int, n0: float) -> None:
+def _output(
+    q: Array, p: Array, state: State, sums: Array, rows: int, n0: float, layer: Array
+) -> None:
     """gamma as evidence, with the residual power of `rows` rows counted as noise."""
-    at = 0
+    at, energy, overlap = 0, sums[0], sums[1]
     fill(p[0], 0.0)
     for row in range(rows):
         residual_power = power(spread(state.residual, row))
@@ -315,6 +326,7 @@ def _output(q: Array, p: Array, state: State, energy: Array, rows: int, n0: floa
             at += RECORD
     for j in range(0, len(energy), LANES):
         own = load(energy, j)
-        scale = 1 / larger(load(p, 0, j) / (own + TINY), n0)
+        most = (load(overlap, j) / (own + TINY) + n0) * layer[MOST_ERROR]
+        scale = 1 / larger(smaller(load(p, 0, j) / (own + TINY), most), n0)
         store(load_pair(state.gamma, 2 * j) * scale, q, j)
         store(join(own, own) * scale, p, j)
