@@ -160,12 +160,12 @@ def group_of_rank(users: int, groups: int, device: torch.device) -> Int[Tensor, 
 
 
 def _group_members(powers: Float[Tensor, "*batch N M"], groups: int) -> Float[Tensor, "*batch M G"]:
-    """One-hot groups, by the circular mean of each user's spatial frequency."""
-    antennas, users = powers.shape[-2:]
+    """One-hot groups, by the circular mean of each user's spatial frequency. Idle users get none."""
+    antennas, heard = powers.shape[-2], powers.sum(-2) > 0
     phase = torch.arange(antennas, device=powers.device).to(powers) * (2 * math.pi / antennas)
-    direction = torch.atan2(phase.sin() @ powers, phase.cos() @ powers)
+    direction = torch.atan2(phase.sin() @ powers, phase.cos() @ powers).where(heard, -math.inf)
     rank = direction.argsort(dim=-1, descending=True, stable=True).argsort(dim=-1)
-    group = group_of_rank(users, groups, powers.device)[rank]
+    group = rank * groups // heard.sum(-1, keepdim=True).clamp_min(1)
     return (group.unsqueeze(-1) == torch.arange(groups, device=powers.device)).to(powers)
 
 

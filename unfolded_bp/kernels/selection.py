@@ -41,11 +41,12 @@ def select_plan(powers: Array, users: int, shared: bool, beams: Array, selected:
     antennas, groups = len(powers), len(beams)
     room = zeros(HEAP, 3, max(antennas, users))
     order = np.empty(users, np.int64)
-    _strongest(order, room, _directions(powers, users), users)
+    directions, heard = _directions(powers, users)
+    _strongest(order, room, directions, users)
 
     group_powers = zeros(HEAP, groups, antennas)
-    for rank in range(users):
-        row, user = group_powers[rank * groups // users], np.uintp(order[rank])
+    for rank in range(heard):
+        row, user = group_powers[rank * groups // heard], np.uintp(order[rank])
         for n in range(antennas):
             row[n] += powers[n, user]
 
@@ -64,20 +65,26 @@ def select_plan(powers: Array, users: int, shared: bool, beams: Array, selected:
 
 
 @allocating
-def _directions(powers: Array, users: int) -> Array:
-    """A number for each user that rises with the phase of its powers' circular mean."""
+def _directions(powers: Array, users: int) -> tuple[Array, int]:
+    """A number for each user that rises with the phase of its powers' circular mean.
+
+    Users without energy get the lowest, and the others are counted.
+    """
     turn = 2 * math.pi / len(powers)
     step, phasor = complex(math.cos(turn), math.sin(turn)), 1 + 0j
-    cosine, sine = zeros(HEAP, users), zeros(HEAP, users)
+    sums, heard = zeros(HEAP, 3, users), 0
+    cosine, sine, energy = sums[0], sums[1], sums[2]
     for n in range(len(powers)):
         for j in range(0, users, LANES):
             store(load(cosine, j) + load(powers, n, j) * phasor.real, cosine, j)
             store(load(sine, j) + load(powers, n, j) * phasor.imag, sine, j)
+            store(load(energy, j) + load(powers, n, j), energy, j)
         phasor *= step
     for m in range(users):
         size = abs(cosine[m]) + abs(sine[m])
         cosine[m] = math.copysign(1 - cosine[m] / size, sine[m]) if size > 0 else 0.0
-    return cosine
+        cosine[m], heard = (cosine[m], heard + 1) if energy[m] > 0 else (np.float32(-3), heard)
+    return cosine, heard
 
 
 @helper

@@ -8,12 +8,20 @@ u is taken for x plus Gaussian noise of variance t. That holds for large i.i.d. 
 correlated, small or fully loaded ones the error rate has a floor.
 """
 
-from torch import nn
+from typing import NamedTuple
+
+from jaxtyping import Float
+from torch import Tensor, nn
 
 from unfolded_bp.layers.observation import Observation
 from unfolded_bp.layers.stage import Belief, Stage
 from unfolded_bp.modulation import Constellation
 from unfolded_bp.planes import to_planes
+
+
+class Model(NamedTuple):
+    seen: Observation
+    weights: Float[Tensor, "D 1 M"]  # 1 / N for each user, and 0 for an idle one
 
 
 class AmpLayer(nn.Module):
@@ -23,23 +31,26 @@ class AmpLayer(nn.Module):
         super().__init__()
         self.constellation = constellation
 
-    def forward(self, belief: Belief, observation: Observation) -> Belief:
-        antennas, users = observation.h.shape[1:]
+    def forward(self, belief: Belief, model: Model) -> Belief:
+        seen, weights = model
         x, variance = self.constellation.moments(belief.q, belief.p)
-        interference = variance.sum((-2, -1)).unsqueeze(-1) / antennas  # (M / N) w
-        r = observation.residual(x)
+        interference = (variance.sum(-2) * weights).sum(-1, keepdim=True)  # (M / N) w
+        r = seen.residual(x)
         if belief.memory is not None:
             old_r, old_t = belief.memory
             r = r + interference / old_t * old_r
-        t = observation.n0 + interference
-        p = (1 / t).unsqueeze(-1).expand(-1, -1, 1, users)
-        return Belief(p * (x + to_planes(r @ observation.h.conj())), p, (r, t))
+        t = seen.n0 + interference
+        p = ((weights > 0) / t).unsqueeze(-2)
+        return Belief(p * (x + to_planes(r @ seen.h.conj())), p, (r, t))
 
 
 class Amp(Stage):
     """AMP iterations with one variance for all users, and no damping."""
 
-    needs_weak_correlation = True
+    least_rank_share, needs_equal_powers = 0.7, True
 
     def __init__(self, constellation: Constellation, first: bool, layers: int) -> None:
         super().__init__(AmpLayer(constellation) for _ in range(layers))
+
+    def prepare(self, observation: Observation) -> Model:
+        return Model(observation.without_idle(), ~observation.idle() / observation.sizes_in_use[0])

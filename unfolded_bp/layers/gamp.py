@@ -18,12 +18,13 @@ from jaxtyping import Float
 from torch import Tensor, nn
 
 from unfolded_bp.layers.damping import damp
-from unfolded_bp.layers.observation import TINY, Observation
+from unfolded_bp.layers.observation import IDLE_SHARE, TINY, Observation
 from unfolded_bp.layers.scalar import PerLayer, Scalar, per_layer, value_or
 from unfolded_bp.layers.stage import Belief, FusedStage, Kernel
 from unfolded_bp.modulation import Constellation
 from unfolded_bp.planes import multiply, power, real_form, to_planes
 
+_DOMINANT = 10.0  # times the users' geometric mean energy
 _BATCHED_VECTORS = 12  # a channel; from here on, lanes of vectors beat lanes of users
 
 
@@ -34,6 +35,7 @@ class BeamModel(NamedTuple):
     xi: Float[Tensor, "D 2*N 2*M"]  # in real form
     power: Float[Tensor, "D N M"]  # A
     n0: Float[Tensor, "D 1 1"]
+    unit: Float[Tensor, "D 1 1"]  # of `noise_floor`
 
 
 class Tracked(NamedTuple):
@@ -61,7 +63,7 @@ class GampLayer(nn.Module):
         old: Tracked | None = belief.memory
         x, variance = self.constellation.moments(belief.q, belief.p)
         s = variance.sum(-2) @ model.power.mT
-        t = 1 / (self.interference() * s + (model.n0 + self.noise_floor()))
+        t = 1 / (self.interference() * s + torch.addcmul(model.n0, self.noise_floor(), model.unit))
         residual = model.r - multiply(model.xi, x)
         if old is None or self.onsager is None:
             new = Tracked(residual * t.unsqueeze(-2), t, x, belief)
@@ -94,7 +96,7 @@ class Gamp(FusedStage):
         replica_damping: the weight on the old xbar, from the second layer on.
         gain: the factor on the evidence.
         ceiling: the largest precision. Default: rising from 2 to 7.4, over 2 w^2.
-        noise_floor: added to N0, as a share of the mean energy of a column of h.
+        noise_floor: added to N0, as a share of an ordinary user's energy.
         anchor: the weight of the belief that entered the stage. It outweighs the capped evidence
             at high SNR, where the layers could only spoil it.
     """
@@ -149,10 +151,24 @@ class Gamp(FusedStage):
 
     def prepare(self, observation: Observation) -> BeamModel:
         r, xi = observation.on_dft_beams
-        return BeamModel(to_planes(r), real_form(xi), power(xi), observation.n0)
+        return BeamModel(
+            to_planes(r), real_form(xi), power(xi), observation.n0, _ordinary_energy(observation)
+        )
 
     def kernel(self, vectors: int) -> Kernel:
         rows = [
             {name: value_or(getattr(each, name)) for name in self._names} for each in self.layers
         ]
+        rows = [row | {"idle_share": IDLE_SHARE, "dominant": _DOMINANT} for row in rows]
         return Kernel("gamp_batched" if vectors >= _BATCHED_VECTORS else "gamp", rows)
+
+
+def _ordinary_energy(seen: Observation) -> Float[Tensor, "D 1 1"]:
+    """The mean energy of the users that are neither idle nor far stronger than the rest."""
+    energy, heard = power(seen.h).sum(1, keepdim=True), ~seen.idle()
+
+    def mean(values: Tensor, among: Tensor) -> Tensor:
+        return (values * among).sum(-1, keepdim=True) / among.sum(-1, keepdim=True).clamp_min(1)
+
+    typical = mean(energy.where(heard, 1.0).log(), heard).exp()
+    return mean(energy, heard & (energy < _DOMINANT * typical))

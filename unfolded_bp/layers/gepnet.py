@@ -58,7 +58,7 @@ class Network(nn.Module):
         receivers = self.receiver(torch.cat((state, noise), -1)).unsqueeze(-2)
         hidden = (receivers + self.sender(state).unsqueeze(-3)).add_(model.edges).relu_()
         messages = self.message(hidden.flatten(0, -2)).view(*hidden.shape[:-1], _STATE)
-        summed = messages.sum(-2) - messages.diagonal(dim1=-3, dim2=-2).mT
+        summed = (model.senders.unsqueeze(-2) @ messages).squeeze(-2)
         # A GRU cell, spelled out since nn.GRUCell takes one batch axis and does not support vmap.
         reset, keep, new = self.from_input(torch.cat((summed, cavity), -1)).chunk(3, -1)
         old_reset, old_keep, old = self.from_memory(memory).chunk(3, -1)
@@ -74,6 +74,7 @@ class Model(NamedTuple):
     matched: Float[Tensor, "D T K"]  # H^T y
     noise: Float[Tensor, "D 1 1"]  # N0 / 2
     edges: Float[Tensor, "D 1 K K hidden"]
+    senders: Float[Tensor, "D 1 K K"]  # 1 where an unknown hears another, which is not idle
     network: Network
 
 
@@ -139,6 +140,8 @@ class GepNet(Stage):
         damping: the weight on the old site.
     """
 
+    needs_equal_powers = True
+
     def __init__(
         self, constellation: Constellation, first: bool, layers: int, damping: float = 0.7
     ) -> None:
@@ -149,10 +152,14 @@ class GepNet(Stage):
         self.network = Network(constellation.level_count)
 
     def prepare(self, observation: Observation) -> Model:
+        heard = ~observation.idle().repeat(1, 1, 2).unsqueeze(-2)
+        others = ~torch.eye(heard.shape[-1], dtype=torch.bool, device=heard.device)
+        observation = observation.without_idle()
         h = observation.h
         gram = h.mH @ h
         blocks = torch.cat((gram.real, -gram.imag), -1), torch.cat((gram.imag, gram.real), -1)
         real_gram = torch.cat(blocks, -2).unsqueeze(1)
         edges = self.network.edge(-real_gram.unsqueeze(-1).to(self.network.edge.weight.dtype))
         matched = to_planes(observation.y @ h.conj()).flatten(-2)
-        return Model(real_gram, matched, observation.n0 / 2, edges, self.network)
+        senders = (heard & others).to(edges.dtype)
+        return Model(real_gram, matched, observation.n0 / 2, edges, senders, self.network)

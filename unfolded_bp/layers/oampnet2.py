@@ -37,16 +37,18 @@ class Decomposed(NamedTuple):
     singular: Float[Tensor, "D 1 1 E"]
     surplus: Float[Tensor, "D T 1 1"]  # y's energy outside U, less all the noise's
     n0: Float[Tensor, "D 1 1 1"]
+    heard: Float[Tensor, "D 1 1 M"]  # 1 for each user that is not idle
+    users: Float[Tensor, "D 1 1 1"]  # their number
 
     def step(self, x: Float[Tensor, "D T 2 M"], theta: Tensor) -> Step:
-        s, users = self.singular, x.shape[-1]
+        s, users = self.singular, self.users
         residual = self.y - s * multiply(self.rotation, x)
         excess = residual.square().sum((-2, -1), keepdim=True) + self.surplus
         v = (excess / users).clamp_min(_LEAST_VARIANCE)  # tr(H^H H) is M
         w = s / (s.square() + self.n0 / v)
         w = w * users / ((w * s).sum(-1, keepdim=True) + TINY)
         filtered, w = multiply(self.rotation.mT, w * residual), theta * w
-        missed = (1 - w * s).square().sum(-1, keepdim=True) + (users - s.shape[-1])
+        missed = ((1 - w * s).square().sum(-1, keepdim=True) + (users - s.shape[-1])).clamp_min(0)
         return Step(v, filtered, missed, w.square().sum(-1, keepdim=True))
 
 
@@ -54,17 +56,19 @@ class Undecomposed(NamedTuple):
     """The same step by inverses. Singular vectors have no derivative where values meet."""
 
     observation: Observation
+    all_noise: Float[Tensor, "D 1 1 1"]  # N N0
     n0: Float[Tensor, "D 1 1 1"]
+    heard: Float[Tensor, "D 1 1 M"]
+    users: Float[Tensor, "D 1 1 1"]
 
     def step(self, x: Float[Tensor, "D T 2 M"], theta: Tensor) -> Step:
         h, residual = self.observation.h.unsqueeze(1), self.observation.residual(x).unsqueeze(-1)
-        antennas, users = h.shape[-2:]
-        v = ((_energy(residual) - antennas * self.n0) / users).clamp_min(_LEAST_VARIANCE)
-        identity = torch.eye(users, dtype=h.dtype, device=h.device)
+        v = ((_energy(residual) - self.all_noise) / self.users).clamp_min(_LEAST_VARIANCE)
+        identity = torch.eye(h.shape[-1], dtype=h.dtype, device=h.device)
         w = torch.linalg.inv_ex(h.mH @ h + self.n0 / v * identity).inverse @ h.mH
-        w = w * users / ((w * h.mT).real.sum((-2, -1), keepdim=True) + TINY)
+        w = w * self.users / ((w * h.mT).real.sum((-2, -1), keepdim=True) + TINY)
         filtered = to_planes((w @ residual).squeeze(-1))
-        return Step(v, filtered, _energy(identity - theta * w @ h), _energy(theta * w))
+        return Step(v, filtered, _energy(identity * self.heard - theta * w @ h), _energy(theta * w))
 
 
 def _energy(matrix: Tensor) -> Tensor:
@@ -82,33 +86,34 @@ class OampNet2Layer(nn.Module):
         self.xi = Scalar(0.0, low=-1.0, high=1.0) if denoises else None
 
     def forward(self, belief: Belief, model: Decomposed | Undecomposed) -> Belief:
-        x, users = torch.zeros_like(belief.q), belief.q.shape[-1]
+        x = torch.zeros_like(belief.q)
         if self.phi is not None and self.xi is not None:
             estimate = belief.q / (belief.p + TINY)
             x = self.phi() * (self.constellation.mean(belief.q, belief.p) - self.xi() * estimate)
         step = model.step(x, self.theta())
-        p = users / (step.v * step.missed + model.n0 * step.noise_gain)
-        return Belief(p * (x + self.gamma() * step.filtered), p.expand(*p.shape[:-1], users))
+        p = model.heard * model.users / (step.v * step.missed + model.n0 * step.noise_gain)
+        return Belief(p * (x + self.gamma() * step.filtered), p)
 
 
 class OampNet2(Stage):
     """OAMP-Net2 layers. Untrained, they are OAMP with a posterior-mean denoiser."""
 
-    stored_by_bare_name = True
+    stored_by_bare_name = needs_equal_powers = True
 
     def __init__(self, constellation: Constellation, first: bool, layers: int) -> None:
         super().__init__(OampNet2Layer(constellation, k > 0 or not first) for k in range(layers))
 
     def prepare(self, observation: Observation) -> Decomposed | Undecomposed:
-        if needs_derivative(observation.h):
-            return Undecomposed(observation, observation.n0.unsqueeze(1))
-        u, singular, rotation = torch.linalg.svd(observation.h, full_matrices=False)
-        inside = observation.y @ u.conj()
-        outside = power(observation.y - inside @ u.mT).sum(-1, keepdim=True)
+        antennas, users = observation.sizes_in_use
+        seen, heard = observation.without_idle(), (~observation.idle()).to(users.dtype)
+        all_noise, *shared = (
+            each.unsqueeze(1) for each in (antennas * seen.n0, seen.n0, heard, users)
+        )
+        if needs_derivative(seen.h):
+            return Undecomposed(seen, all_noise, *shared)
+        u, singular, rotation = torch.linalg.svd(seen.h, full_matrices=False)
+        inside = seen.y @ u.conj()
+        surplus = power(seen.y - inside @ u.mT).sum(-1)[..., None, None] - all_noise
         return Decomposed(
-            y=to_planes(inside),
-            rotation=real_form(rotation),
-            singular=singular[:, None, None],
-            surplus=(outside - observation.y.shape[-1] * observation.n0).unsqueeze(-1),
-            n0=observation.n0.unsqueeze(1),
+            to_planes(inside), real_form(rotation), singular[:, None, None], surplus, *shared
         )

@@ -1,6 +1,6 @@
 """What a detector's stages are given: D channels with T received vectors each."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -12,6 +12,8 @@ from unfolded_bp.planes import from_planes, power
 
 # Keeps 0 / 0 away from users and beams with no energy. Columns of h have a mean energy of 1.
 TINY = 1e-15
+# A user is idle if its energy is below this share both of N0 and of the users' mean energy.
+IDLE_SHARE = 0.02
 
 
 class Projection(NamedTuple):
@@ -29,6 +31,8 @@ class Found(NamedTuple):
     chance: Float[Tensor, "D T"]  # the cost at which a candidate would fit y by chance
     mass: Float[Tensor, "D T 2 M levels"]  # each level's weight, where the candidate's is 1
     settled: Bool[Tensor, "D T"]
+    excess: Float[Tensor, "D T"]  # its residual's power over the most that N0 explains, or 1
+    llr: Float[Tensor, "D T M bits"]  # of the last search
 
 
 @dataclass(frozen=True)
@@ -111,6 +115,27 @@ class Observation:
         """1 for each row of `on_plan_beams` that some group listens on, else 0."""
         rows = self.on_plan_beams.xi.real[..., 0]
         return torch.zeros_like(rows).scatter(1, self.plan.beams.flatten(1), 1.0)
+
+    def idle(self, share: float = IDLE_SHARE) -> Bool[Tensor, "D 1 M"]:
+        """The users that are too weak to be detected, or to disturb the others."""
+        return power(self.h).sum(1, keepdim=True) < share * self.n0.clamp_max(1)
+
+    @property
+    def live(self) -> Bool[Tensor, "D 1 N"]:
+        """The antennas that hear some user. Whatever the others give says nothing of the noise."""
+        return (self.h != 0).any(-1).unsqueeze(1)
+
+    @property
+    def sizes_in_use(self) -> tuple[Float[Tensor, "D 1 1"], Float[Tensor, "D 1 1"]]:
+        """N without dead antennas, and M without idle users. Both are at least 1."""
+        antennas, users = (each.sum(-1, keepdim=True) for each in (self.live, ~self.idle()))
+        return antennas.clamp_min(1).to(self.n0.dtype), users.clamp_min(1).to(self.n0.dtype)
+
+    def without_idle(self) -> "Observation":
+        """The model as if it had no idle users and no dead antennas, whose entries become 0."""
+        share = self.sizes_in_use[1] / self.h.shape[-1]
+        y, h = self.y * self.live, self.h * ~self.idle()
+        return replace(self, y=y * share.sqrt(), h=h * share.sqrt(), n0=self.n0 * share)
 
     def residual(self, x: Float[Tensor, "D T 2 M"]) -> Complex[Tensor, "D T N"]:
         """y - h x."""

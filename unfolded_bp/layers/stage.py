@@ -66,7 +66,8 @@ class Stage(nn.Module):
     stored_by_bare_name: ClassVar[bool] = False  # weights of format 1 name the family that way
     uses_plan: bool = False
     takes_prior: bool = False
-    needs_weak_correlation: bool = False  # weaker still than stages on beams need
+    needs_equal_powers: bool = False  # as the paper's power control gives them
+    least_rank_share: float = 0.0  # of an i.i.d. channel's effective rank
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()

@@ -1,16 +1,19 @@
 """The kernel for `layers/gamp.py`. Each layer reads the channel once, 16 beams at a time."""
 
+import math
 from typing import NamedTuple
 
-from unfolded_bp.kernels.activation import complex_moments
+from unfolded_bp.kernels.activation import complex_moments, log
 from unfolded_bp.kernels.linalg.products import TILE, fill, load_pair, padded, store_pair
 from unfolded_bp.kernels.problem import TINY, Problem, fetch_ahead
+from unfolded_bp.kernels.vector.lanes import total
 from unfolded_bp.kernels.vector.memory import Array, empty, load, scratch_like, spread, store
 from unfolded_bp.kernels.vector.runtime import helper, inlined
 from unfolded_bp.kernels.vector.simd import (
     LANES,
     Vector,
     add_product,
+    choose,
     conj,
     join,
     power,
@@ -28,11 +31,15 @@ COLUMNS = (
     "ceiling",
     "noise_floor",
     "anchor",
+    "idle_share",
+    "dominant",
 )
 INTERFERENCE, ONSAGER, DAMPING, REPLICA_DAMPING, GAIN, CEILING, NOISE_FLOOR, ANCHOR = range(8)
+IDLE_SHARE, DOMINANT = range(8, 10)
 # A record is a complex vector and a real one, such as Xi and A for one beam and 16 users. It has
 # 3 floats a lane, so the record of the users or beams from j on starts at 3 j.
 XI, POWER, RECORD = 0, 2 * LANES, 3 * LANES
+Noise = tuple[float, float]  # N0, and the unit of `noise_floor`
 
 
 class State(NamedTuple):
@@ -60,9 +67,30 @@ def run(problem: Problem, table: Array) -> int:
         pairs[2],
     )
     _lay_out(state.edges, problem.xi)
+    noise = problem.n0, ordinary_energy(state.sums, problem, table[0])
     for t in range(len(problem.r)):
-        _detect(problem.q[t], problem.p[t], problem.r[t], state, problem, table)
+        _detect(problem.q[t], problem.p[t], problem.r[t], state, problem, table, noise)
     return 1
+
+
+@helper
+def ordinary_energy(spare: Array, problem: Problem, layer: Array) -> float:
+    """The unit of `noise_floor`. `spare` has room for a number for each user."""
+    idle, logs, heard = layer[IDLE_SHARE] * min(problem.n0, 1.0), real(0), real(0)
+    for j in range(0, problem.users, LANES):
+        first = second = real(0)
+        for n in range(0, len(problem.xi), 2):
+            first += power(load(problem.xi, n, j))
+            second += power(load(problem.xi, n + 1, j))
+        energy = choose(first + second - idle, first + second, 0)
+        logs, heard = logs + choose(energy, log(energy), 0), heard + choose(energy, 1, 0)
+        store(energy, spare, j)
+    most = layer[DOMINANT] * math.exp(total(logs) / max(total(heard), 1.0))
+    summed = count = real(0)
+    for j in range(0, problem.users, LANES):
+        energy = choose(most - load(spare, j), load(spare, j), 0)
+        summed, count = summed + energy, count + choose(energy, 1, 0)
+    return total(summed) / max(total(count), 1.0)
 
 
 @helper
@@ -82,7 +110,9 @@ def _store_record(pair: Vector, single: Vector, flat: Array, at: int) -> None:
 
 
 @helper
-def _detect(q: Array, p: Array, r: Array, state: State, problem: Problem, table: Array) -> None:
+def _detect(
+    q: Array, p: Array, r: Array, state: State, problem: Problem, table: Array, noise: Noise
+) -> None:
     beams, users = r.shape[-1], q.shape[-1]
     for j in range(0, users, LANES):
         store(load(q, j), state.entry_q, j)
@@ -100,7 +130,7 @@ def _detect(q: Array, p: Array, r: Array, state: State, problem: Problem, table:
         for top in range(0, beams + 1, LANES):
             if top < beams:
                 fetch_ahead(problem.upcoming, (k * beams + top) >> 4)
-                _cancel(state, r, top, problem.n0, layer)
+                _cancel(state, r, top, noise, layer)
             if top:
                 _match(state, top - LANES)
         for j in range(0, users, LANES):
@@ -113,10 +143,10 @@ def _detect(q: Array, p: Array, r: Array, state: State, problem: Problem, table:
 
 @inlined
 def beam_update(
-    residual: Vector, s: Vector, old_e: Vector, old_t: Vector, n0: float, layer: Array
+    residual: Vector, s: Vector, old_e: Vector, old_t: Vector, noise: Noise, layer: Array
 ) -> tuple[Vector, Vector]:
     """The new e and t, from r - Xi x and A v."""
-    t = 1 / (s * layer[INTERFERENCE] + (n0 + layer[NOISE_FLOOR]))
+    t = 1 / (s * layer[INTERFERENCE] + (noise[0] + noise[1] * layer[NOISE_FLOOR]))
     e = (residual + (s * layer[ONSAGER]) * old_e) * t
     return e + (old_e - e) * layer[DAMPING], t + (old_t - t) * layer[DAMPING]
 
@@ -132,7 +162,7 @@ def user_update(
 
 
 @inlined
-def _cancel(state: State, r: Array, top: int, n0: float, layer: Array) -> None:
+def _cancel(state: State, r: Array, top: int, noise: Noise, layer: Array) -> None:
     """Update e and t of 16 beams."""
     edges, at = state.edges, top * len(state.replicas)
     means, variances = scratch_like(join(0, 0)), scratch_like(real(0))
@@ -150,7 +180,7 @@ def _cancel(state: State, r: Array, top: int, n0: float, layer: Array) -> None:
         store(start_sums(v0, v1, v2, v3), variances, quarter, 0)
     old_e, old_t = load_pair(state.beams, 3 * top), load(state.beams, 3 * top + POWER)
     residual = load(r, top) - finish_sums(means)
-    e, t = beam_update(residual, finish_sums(variances), old_e, old_t, n0, layer)
+    e, t = beam_update(residual, finish_sums(variances), old_e, old_t, noise, layer)
     _store_record(e, t, state.beams, 3 * top)
 
 

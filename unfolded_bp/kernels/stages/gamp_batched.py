@@ -21,7 +21,13 @@ from unfolded_bp.kernels.linalg.products import (
 )
 from unfolded_bp.kernels.problem import Problem
 from unfolded_bp.kernels.stages import gamp
-from unfolded_bp.kernels.stages.gamp import REPLICA_DAMPING, beam_update, user_update
+from unfolded_bp.kernels.stages.gamp import (
+    REPLICA_DAMPING,
+    Noise,
+    beam_update,
+    ordinary_energy,
+    user_update,
+)
 from unfolded_bp.kernels.vector.memory import Array, empty, load, scratch_like, store
 from unfolded_bp.kernels.vector.processor import MANY_REGISTERS
 from unfolded_bp.kernels.vector.runtime import helper, inlined
@@ -66,12 +72,15 @@ def run(problem: Problem, table: Array) -> int:
     t, variance = empty(problem.arena, beams, LANES), empty(problem.arena, users, LANES)
     r, e, q, p = by_beam[0], by_beam[1], by_user[0], by_user[1]
     state = State(r, e, t, q, p, by_user[2], by_user[3], by_user[4], variance, by_user[5])
-    start = np.intp(0)
+    start, noise = (
+        np.intp(0),
+        (problem.n0, ordinary_energy(variance.reshape(-1), problem, table[0])),
+    )
     for first in range(0, len(problem.r), LANES):
         _transpose(r, start, problem.r, first, beams)
         _transpose(q, start, problem.q, first, users)
         _transpose(p, start, problem.p, first, users)
-        _detect(state, matrices, table, problem.n0, problem.levels)
+        _detect(state, matrices, table, noise, problem.levels)
         count = min(LANES, len(problem.r) - first)
         for m in range(0, users, LANES):
             _transpose(problem.q[first:], m, q, m, count)
@@ -94,7 +103,7 @@ def _transpose(target: Array, column: int, source: Array, row: int, count: int) 
 
 
 @helper
-def _detect(state: State, matrices: Matrices, table: Array, n0: float, levels: Levels) -> None:
+def _detect(state: State, matrices: Matrices, table: Array, noise: Noise, levels: Levels) -> None:
     beams, users = len(state.r), len(state.q)
     means, spreads = scratch_like(join(0, 0)), scratch_like(real(0))
     for m in range(users):
@@ -124,7 +133,7 @@ def _detect(state: State, matrices: Matrices, table: Array, n0: float, levels: L
             for n in range(top, top + 2 * TILE):
                 residual = load(state.r, n, 0) - load(means, n - top, 0)
                 old_e, old_t = load(state.e, n, 0), load(state.t, n, 0)
-                e, t = beam_update(residual, load(spreads, n - top, 0), old_e, old_t, n0, layer)
+                e, t = beam_update(residual, load(spreads, n - top, 0), old_e, old_t, noise, layer)
                 store(e, state.e, n, 0)
                 store(t, state.t, n, 0)
         for top in range(0, users, 2 * TILE):
