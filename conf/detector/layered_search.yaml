@@ -15,6 +15,7 @@ stages:
     settle_below: -3.6
     misfit_weight: 1.25
     evidence_weight: 1
+    most_misfit: 2
     scalars: { knee: 15, dropped_slope: 1.5 }
   ep: { family: Ep, layers: 3, damping: 0.3, gain: 0.8, floor: 0.1 }
   guided:
@@ -26,6 +27,7 @@ stages:
     settle_below: 1.5
     misfit_weight: 3
     evidence_weight: 1.7
+    most_misfit: 2
     scalars: { knee: 15, dropped_slope: 1.5 }
   long_ep: { family: Ep, layers: 10, damping: 0.5, gain: 0.8, floor: 0.1 }
   wide:
@@ -37,6 +39,7 @@ stages:
     settle_below: 3
     misfit_weight: 3.5
     evidence_weight: 1.5
+    most_misfit: 2
     scalars: { knee: 15, dropped_slope: 1.5 }
   last_ep: { family: Ep, layers: 3, damping: 0.3, gain: 0.7, floor: 0.1 }
   widest:
@@ -46,4 +49,5 @@ stages:
     margin: 16
     guide: 0.1
     guide_floor: 0.15
+    most_misfit: 2
     scalars: { knee: 15, dropped_slope: 1.5 }

@@ -5,7 +5,7 @@ The search is classical (Wubben, Bohnke, Kuhn, Kammeyer, VTC 2003; Guo, Nilsson,
 trains, and the test that settles a vector.
 """
 
-import math
+from dataclasses import replace
 
 import torch
 from jaxtyping import Float
@@ -29,6 +29,7 @@ LEAST_MASS = 2.0**-80  # so that LLRs end near 55
 LEAST_LLR = 1e-3  # of a decision that the best path alone makes
 FEATURE_LIMIT = 10.0
 MOST_EVIDENCE = 3.0  # a better fit than this does not make a few wrong levels less likely
+WIDE_MARGIN = 1e9  # no path is dropped while the list has room
 _LISTED_AT_ONCE = 2**25  # vectors x paths x unknowns x levels
 
 
@@ -50,6 +51,7 @@ class SearchLayer(nn.Module):
         uniform = belief.q.new_zeros(drops, vectors, users, qam.bits_per_symbol)
         prior = uniform if seen.prior is None else seen.prior
         log_prior = qam.log_prior(prior).movedim(0, -1)
+        seen, idle = replace(seen, y=seen.y * seen.live), seen.idle(self.settings.idle_share)
         found, lost = self._search(belief, seen, log_prior)
 
         # Each level's evidence if all other unknowns keep the best candidate's levels.
@@ -58,17 +60,27 @@ class SearchLayer(nn.Module):
         q = to_planes(residual @ seen.h.conj()) / n0 + p * found.x
         logits = qam.logits(q, p).movedim(0, -1) + log_prior
         changed = logits - _at(logits, found.x, qam)
-        mass = torch.maximum(found.mass, changed.clamp(LEAST_LOG_WEIGHT, 30.0).exp())
+        searched = found.mass * ~idle[:, :, None, :, None]
+        mass = torch.maximum(searched, changed.clamp(LEAST_LOG_WEIGHT, 30.0).exp())
 
-        scale = math.sqrt(seen.y.shape[-1])
-        misfit = _feature(power(residual).sum(-1) / seen.n0[..., 0] / scale - scale)
+        scale = seen.sizes_in_use[0][..., 0].sqrt()
+        deviations = power(residual).sum(-1) / seen.n0[..., 0] / scale - scale
+        excess = ((deviations + scale) / (self.settings.most_misfit + scale)).clamp_min(1).detach()
+        misfit = _feature(deviations)
         evidence = _feature((found.chance - found.cost) / scale).clamp_max(MOST_EVIDENCE)
         log_lost = (lost + LEAST_MASS).log()
         doubt = log_lost + self.settings.misfit_weight * misfit
         doubt = doubt - self.settings.evidence_weight * evidence
         settled = found.settled if self.settings.nodes else doubt < self.settings.settle_below
 
-        llr = self._tempered(self._posterior(mass, found.x) - prior, "gain", "knee")
+        llr = _llr(mass, qam)
+        if self.settings.nodes and seen.found is not None:
+            # Only rivals within the margin were all visited. The search before knows more of others.
+            is_exact = settled[..., None, None] & (llr.abs() < self.settings.margin)
+            llr = llr.where(is_exact, seen.found.llr + prior)
+        if self.settings.best_path_decides:
+            llr = llr.where(idle.unsqueeze(-1), _with_signs_of(found.x, llr, qam))
+        llr = self._tempered(llr - prior, "gain", "knee")
         if self.settings.guide:
             guide = qam.logits(belief.q, belief.p).movedim(0, -1) + log_prior
             guide = _llr(
@@ -80,8 +92,8 @@ class SearchLayer(nn.Module):
             guide = self._tempered(guide - prior, "guide_gain", "guide_knee")
             share = share[..., None, None]
             llr = (1 - share) * llr + (share + self._value("guide_share")) * guide
-        llr = llr * (p[:, :, 0, :, None] > 0)
-        return Belief(q, p, found._replace(mass=mass, settled=settled), llr)
+        llr = llr * (p[:, :, 0, :, None] > 0) / excess[..., None, None].sqrt()
+        return Belief(q, p, found._replace(mass=mass, settled=settled, excess=excess, llr=llr), llr)
 
     def _search(self, belief: Belief, seen: Observation, log_prior: Tensor) -> tuple[Found, Tensor]:
         """Search each vector's tree, and pool the result with that of earlier searches."""
@@ -93,14 +105,18 @@ class SearchLayer(nn.Module):
             if earlier is not None:
                 choice = _index(earlier.x, qam).flatten(0, 1).flatten(1).gather(1, order)
                 radius = tree.cost_of(choice).detach()
-        descent = self._descend(tree, radius)
+        margin = torch.full_like(by_chance, self.settings.margin)
+        if earlier is not None and radius is None:  # nats mean nothing where N0 is understated
+            margin = margin.where(earlier.excess.flatten() <= 1, WIDE_MARGIN)
+        descent = self._descend(tree, margin, radius)
         back = order.argsort(1)
         x = tree.levels[descent.choice.gather(1, back)].view(shape)
         mass = descent.mass.take_along_dim(back.unsqueeze(2), 1).view(*shape, -1)
         cost = power(seen.residual(x)).sum(-1) / seen.n0[..., 0]
         cost = cost - _at(log_prior, x, qam).sum((-3, -2, -1))
         chance = cost + (by_chance - descent.cost).view_as(cost)
-        found = Found(x, cost, chance, mass, ~descent.overflowed.view_as(cost))
+        proved, llr = ~descent.overflowed.view_as(cost), _llr(mass.detach(), qam)
+        found = Found(x, cost, chance, mass, proved, torch.ones_like(cost), llr)
         if earlier is not None:
             best = torch.minimum(cost, earlier.cost)
             new, old = (
@@ -110,28 +126,19 @@ class SearchLayer(nn.Module):
             )
             x = x.where((cost < earlier.cost)[..., None, None], earlier.x)
             mass = torch.maximum(new, self._value("memory") * old)
-            found = Found(x, best, earlier.chance, mass, found.settled)
+            found = found._replace(x=x, cost=best, chance=earlier.chance, mass=mass)
         return found, descent.lost.view_as(cost)
 
-    def _descend(self, tree: Tree, radius: Tensor | None) -> Descent:
+    def _descend(self, tree: Tree, margin: Tensor, radius: Tensor | None) -> Descent:
         """`descend`, on as many vectors at a time as the memory allows."""
         count, size, width = tree.own.shape
         paths = self.settings.paths or max(1, self.settings.nodes // size)
         step = max(1, _LISTED_AT_ONCE // (paths * size * width))
         dropped, parts = (self._value("dropped_weight"), self._value("dropped_slope")), []
         for some in (slice(start, start + step) for start in range(0, count, step)):
-            piece = tree._replace(which=tree.which[some], t=tree.t[some], own=tree.own[some])
             within = None if radius is None else radius[some]
-            parts.append(descend(piece, paths, self.settings.margin, within, dropped))
+            parts.append(descend(tree.only(some), paths, margin[some], within, dropped))
         return Descent(*(torch.cat(each) for each in zip(*parts, strict=True)))
-
-    def _posterior(self, mass: Tensor, x: Tensor) -> Float[Tensor, "D T M bits"]:
-        llr = _llr(mass, self.constellation)
-        if not self.settings.best_path_decides:
-            return llr
-        alone = torch.zeros_like(mass).scatter(-1, _index(x, self.constellation)[..., None], 1.0)
-        sign = _llr(alone, self.constellation).sign()
-        return sign * (sign * llr).clamp_min(LEAST_LLR)
 
     def _tempered(self, llr: Tensor, gain: str, knee: str) -> Tensor:
         llr = self._value(gain) * llr
@@ -148,11 +155,18 @@ class SearchLayer(nn.Module):
         q, cost = belief.q, belief.q.sum((-2, -1))
         mass = q.new_zeros(*q.shape, self.constellation.level_count)
         llr = self.constellation.llr(q, belief.p)
-        return Belief(q, belief.p, Found(q, cost, cost, mass, cost > 0), llr)
+        return Belief(q, belief.p, Found(q, cost, cost, mass, cost > 0, cost, llr), llr)
 
 
 def _llr(mass: Float[Tensor, "D T 2 M levels"], qam: Constellation) -> Tensor:
     return qam.llr_of(mass.clamp_min(LEAST_MASS).log().movedim(-1, 0))
+
+
+def _with_signs_of(x: Float[Tensor, "D T 2 M"], llr: Tensor, qam: Constellation) -> Tensor:
+    """LLRs that decide for x. Those that disagree become next to 0."""
+    alone = qam.levels(x) == x.unsqueeze(-1)
+    sign = _llr(alone.to(x.dtype), qam).sign()
+    return sign * (sign * llr).clamp_min(LEAST_LLR)
 
 
 def _index(x: Float[Tensor, "D T 2 M"], qam: Constellation) -> Tensor:

@@ -5,16 +5,18 @@ from typing import Any
 
 from unfolded_bp.errors import UsageError, check_choice, check_integer, check_number
 from unfolded_bp.layers import list_search
-from unfolded_bp.layers.list_search import SearchLayer
+from unfolded_bp.layers.list_search import WIDE_MARGIN, SearchLayer
 from unfolded_bp.layers.scalar import value_or
-from unfolded_bp.layers.search_model import PRIOR_FLOOR, Settings
+from unfolded_bp.layers.search_model import BARRED, PRIOR_FLOOR, WEAK_SHARE, Settings
 from unfolded_bp.layers.stage import Kernel, SearchStage
 from unfolded_bp.modulation import Constellation
 
 MOST_PATHS, MOST_NODES = 2**16, 2**24
-_WIDE_MARGIN = 1e9  # no path is dropped while the list has room
+_PROVABLY_IDLE = 1e-8  # a user that is left out of a proof changes no cost beyond rounding
 _OWN = {"dropped_weight": 1.0, "dropped_slope": 1.0, "gain": 1.0, "knee": 1e3}
 _LATER = {"memory": 0.3}
+# A sphere drops paths that are close to the best of their depth, and says nothing of their weight.
+_AFTER_A_LIST = {"dropped_weight": 1e-20, "memory": 1.0}
 _GUIDED = {
     "guide_gain": 1.0,
     "guide_knee": 5.0,
@@ -41,6 +43,8 @@ class ListSearch(SearchStage):
         decision: `soft` decides each bit by its weight; `best_path` by the likeliest candidate.
         settle_below: a vector whose doubt is below this skips all later stages. None for never.
         misfit_weight, evidence_weight: their shares in the doubt.
+        most_misfit: above this misfit, N0 is taken to be understated. The LLRs then shrink, and the
+            next list has no margin. None for never.
         scalars: starting values of the soft output's scalars, by name.
     """
 
@@ -61,6 +65,7 @@ class ListSearch(SearchStage):
         misfit_weight: float = 0.0,
         evidence_weight: float = 0.0,
         scalars: dict[str, float] | None = None,
+        most_misfit: float | None = None,
     ) -> None:
         if check_integer("paths", paths) > MOST_PATHS:
             raise UsageError(f"paths={paths} is past the limit of {MOST_PATHS}")
@@ -69,9 +74,9 @@ class ListSearch(SearchStage):
             raise UsageError("a guided search needs a stage before it, and order: unknowns")
         settings = Settings(
             paths=int(paths),
-            margin=_WIDE_MARGIN
+            margin=WIDE_MARGIN
             if margin is None
-            else check_number("margin", margin, 0, _WIDE_MARGIN),
+            else check_number("margin", margin, 0, WIDE_MARGIN),
             in_pairs=in_pairs,
             guide=float(guide),
             guide_floor=check_number("guide_floor", guide_floor, 1e-3),
@@ -81,6 +86,9 @@ class ListSearch(SearchStage):
             else check_number("settle_below", settle_below),
             misfit_weight=check_number("misfit_weight", misfit_weight, 0),
             evidence_weight=check_number("evidence_weight", evidence_weight, 0),
+            most_misfit=math.inf
+            if most_misfit is None
+            else check_number("most_misfit", most_misfit, 0),
         )
         super().__init__([_layer(constellation, first, layers, settings, scalars)])
 
@@ -98,7 +106,8 @@ class SphereSearch(SearchStage):
     Args:
         layers: 1.
         nodes: the most nodes for one vector, shared evenly among the depths.
-        margin: added to the radius, in nats. All candidates within it enter the LLRs.
+        margin: added to the radius, in nats. LLRs below it are exact, and the others are those
+            of the search before.
         scalars: starting values of the soft output's scalars, by name.
     """
 
@@ -117,8 +126,14 @@ class SphereSearch(SearchStage):
             raise UsageError(f"nodes={nodes} is past the limit of {MOST_NODES}")
         # The bound on a path's remaining cost loosens by l (peak^2 - a^2) / 2 for each unknown.
         ridge = 2.0 if constellation.bits_per_symbol == 2 else 0.5
-        margin = check_number("margin", margin, 0.01, _WIDE_MARGIN)
-        settings = Settings(nodes=int(nodes), margin=margin, ridge=ridge, best_path_decides=True)
+        margin = check_number("margin", margin, 0.01, WIDE_MARGIN)
+        settings = Settings(
+            nodes=int(nodes),
+            margin=margin,
+            ridge=ridge,
+            best_path_decides=True,
+            idle_share=_PROVABLY_IDLE,
+        )
         super().__init__([_layer(constellation, first, layers, settings, scalars)])
 
     def kernel(self, vectors: int) -> Kernel:
@@ -131,6 +146,8 @@ def _layer(
     if layers != 1:
         raise UsageError("a search has one layer: for a further search, add a stage")
     starts = _OWN | ({} if first else _LATER) | (_GUIDED if settings.guide else {})
+    if settings.nodes and not first:
+        starts |= _AFTER_A_LIST
     for name in scalars or {}:
         check_choice("scalar of this search", name, starts)
     return SearchLayer(constellation, settings, starts | (scalars or {}))
@@ -139,5 +156,6 @@ def _layer(
 def _kernel(layer: Any) -> Kernel:
     row = {name: value_or(getattr(layer, name, None), 1.0) for name in _OWN | _LATER | _GUIDED}
     limits = {"prior_floor": PRIOR_FLOOR, "feature_limit": list_search.FEATURE_LIMIT}
-    limits["most_evidence"] = list_search.MOST_EVIDENCE
+    limits |= {"most_evidence": list_search.MOST_EVIDENCE, "barred": BARRED}
+    limits |= {"weak_share": WEAK_SHARE, "wide_margin": WIDE_MARGIN}
     return Kernel("list_search", [{**layer.settings._asdict(), **row, **limits}])

@@ -6,16 +6,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_bp.layers.observation import Observation, noise_floor
+from unfolded_bp.layers.observation import IDLE_SHARE, Observation, noise_floor
 from unfolded_bp.layers.search_tree import (
     Tree,
     smallest_pivots_first,
 )
 from unfolded_bp.layers.stage import Belief
 from unfolded_bp.modulation import Constellation
-from unfolded_bp.planes import real_form, to_planes
+from unfolded_bp.planes import power, real_form, to_planes
 
 PRIOR_FLOOR = 0.1  # added to a prior's variance, in units of w^2
+BARRED = 1e6  # the cost of a level that an idle user may not take
+# A user is weak below this share of the mean energy, if its neighbouring levels lie within a nat.
+WEAK_SHARE = 0.1
 
 
 class Settings(NamedTuple):
@@ -32,6 +35,8 @@ class Settings(NamedTuple):
     settle_below: float = -math.inf
     misfit_weight: float = 0.0
     evidence_weight: float = 0.0
+    idle_share: float = IDLE_SHARE
+    most_misfit: float = math.inf
 
 
 def build_tree(
@@ -55,11 +60,20 @@ def build_tree(
     t = torch.linalg.solve_triangular(factor, target.mT, upper=False).mT.flatten(0, 1)
     levels = qam.levels(shift)
     own = shift.unsqueeze(-1) * levels - ridge.unsqueeze(-1) * levels.square() / 2
+    # An idle user's levels all fit alike and would crowd the list, so it keeps the first one.
+    barred = BARRED * (torch.arange(len(levels), device=h.device) > 0)
+    log_prior = log_prior.where(~seen.idle(settings.idle_share)[:, :, None, :, None], -barred)
     own = (own - log_prior.flatten(2, 3)).flatten(0, 1).take_along_dim(order.unsqueeze(2), 1)
     factor, t = factor.to(own.dtype), t.to(own.dtype)
     by_chance = (shift.square() / ridge - ridge.log()).sum(-1).flatten() / 2
     by_chance = by_chance + factor.diagonal(dim1=1, dim2=2).log().sum(1)[which]
-    return Tree(factor, which, t, own, levels), order, by_chance
+    # Doubt about a weak user's levels is no doubt about the search, so it is not counted.
+    snr = (power(seen.h).sum(1, keepdim=True) / seen.n0).detach()
+    weak = snr < (WEAK_SHARE / seen.n0).clamp_max(0.25 / qam.half_spacing**2)
+    entropy = (2 * math.log(len(levels)) - snr.log1p()) * (weak & ~seen.idle(settings.idle_share))
+    by_chance = by_chance + entropy.sum(-1).expand(drops, vectors).flatten()
+    counted = ~weak.repeat(1, vectors, 2).flatten(0, 1).gather(1, order)
+    return Tree(factor, which, t, own, counted, levels), order, by_chance
 
 
 def _stand_in(

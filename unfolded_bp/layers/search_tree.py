@@ -26,7 +26,12 @@ class Tree(NamedTuple):
     which: Int[Tensor, " V"]  # each vector's factor
     t: Float[Tensor, "V K"]
     own: Float[Tensor, "V K levels"]
+    counted: Bool[Tensor, "V K"]  # the depths whose dropped paths count as lost
     levels: Float[Tensor, " levels"]
+
+    def only(self, some: slice) -> "Tree":
+        which, t, own, counted = (each[some] for each in self[1:5])
+        return Tree(self.factor, which, t, own, counted, self.levels)
 
     def cost_of(self, choice: Int[Tensor, "V K"]) -> Float[Tensor, " V"]:
         """The cost of one whole path for each vector."""
@@ -67,7 +72,7 @@ def smallest_pivots_first(matrix: Float[Tensor, "C K K"], in_pairs: bool) -> Int
 def descend(
     tree: Tree,
     paths: int,
-    margin: float,
+    margin: Float[Tensor, " V"],
     radius: Float[Tensor, " V"] | None,
     dropped: tuple[Tensor, Tensor],
 ) -> Descent:
@@ -88,8 +93,8 @@ def descend(
         excess = (cost.unsqueeze(2) + miss.square() / 2 + tree.own[:, None, k]).flatten(1)
         least = excess.amin(1)
         excess, best = excess - least.unsqueeze(1), best + least
-        limit = margin if radius is None else (radius + margin - best - least_ahead[:, k])[:, None]
-        inside = (excess <= limit).logical_or(excess == 0).logical_and(excess.isfinite())
+        limit = margin if radius is None else radius + margin - best - least_ahead[:, k]
+        inside = (excess <= limit[:, None]).logical_or(excess == 0).logical_and(excess.isfinite())
         wanted = inside.sum(1)
         overflowed = overflowed | (wanted > paths)
         fewest, most = torch.stack(wanted.aminmax()).tolist()
@@ -100,12 +105,12 @@ def descend(
         cost, level = cost.where(alive, torch.inf), tree.levels[links % width]
         t = t[..., :k].gather(1, (links // width).unsqueeze(2).expand(-1, -1, k))
         t = t - level.unsqueeze(2) * row[:, None, :k]
-        steps.append((excess, links, alive))
+        steps.append((excess, links, alive, tree.counted[:, k]))
     return _ascend(steps[::-1], cost, width, dropped)._replace(cost=best, overflowed=overflowed)
 
 
 def _ascend(
-    steps: list[tuple[Tensor, Tensor, Tensor]],
+    steps: list[tuple[Tensor, Tensor, Tensor, Tensor]],
     cost: Tensor,
     width: int,
     dropped: tuple[Tensor, Tensor],
@@ -113,9 +118,9 @@ def _ascend(
     """From the leaves to the root, hand each path's weight to its parent."""
     carried, path = _weight(cost, 1.0), torch.zeros_like(steps[0][1][:, :1])
     lost, choice, mass = torch.zeros_like(cost[:, 0]), [], []
-    for excess, links, alive in steps:
+    for excess, links, alive, counted in steps:
         unkept = excess.scatter(1, links, excess.gather(1, links).where(~alive, torch.inf))
-        lost = lost + _weight(unkept.detach(), 1.0).sum(1)
+        lost = lost + _weight(unkept.detach(), 1.0).sum(1) * counted
         weights = (dropped[0] * _weight(unkept, dropped[1])).scatter_add(1, links, carried)
         weights = weights.unflatten(1, (-1, width))
         link = links.gather(1, path)

@@ -16,10 +16,13 @@ from unfolded_bp.kernels.problem import EPSILON, OUT_OF_RANGE, Problem
 from unfolded_bp.kernels.stages import search_state
 from unfolded_bp.kernels.stages.search_output import conclude, pool
 from unfolded_bp.kernels.stages.search_state import (
+    BARRED,
     DROPPED_SLOPE,
     DROPPED_WEIGHT,
+    EXCESS,
     GUIDE,
     GUIDE_FLOOR,
+    IDLE_SHARE,
     IN_PAIRS,
     MARGIN,
     NODES,
@@ -27,6 +30,8 @@ from unfolded_bp.kernels.stages.search_state import (
     PRIOR_FLOOR,
     RIDGE,
     SETTLE_BELOW,
+    WEAK_SHARE,
+    WIDE_MARGIN,
     State,
 )
 from unfolded_bp.kernels.stages.search_tree import Paths, Tree, ascend, cost_of, descend, room_for
@@ -43,6 +48,7 @@ from unfolded_bp.kernels.vector.simd import (
     LANES,
     Vector,
     choose,
+    join,
     larger,
     power,
     real,
@@ -60,9 +66,10 @@ def run(problem: Problem, table: Array) -> int:
     gram = empty(arena, width, 2, width)
     upper_gram(gram, problem.xi, problem.antennas)
     mirror(gram)
-    pairs, by_level = zeros(arena, 6, 2, width), zeros(arena, 2, levels, 2, width)
+    pairs, by_level = zeros(arena, 7, 2, width), zeros(arena, 2, levels, 2, width)
     vectors = pairs[0], pairs[1], pairs[2], pairs[3], pairs[4]
-    state = State(*vectors, pairs[5, 0], gram, by_level[0], by_level[1])
+    idle, live = row[IDLE_SHARE] * min(1.0, 1 / problem.n0), _silence_dead_antennas(problem)
+    state = State(*vectors, pairs[5, 0], gram, by_level[0], by_level[1], idle, live)
     for m in range(users):
         state.energy[m] = gram[m, 0, m] / problem.n0
 
@@ -71,11 +78,14 @@ def run(problem: Problem, table: Array) -> int:
     ridge, bias = state.ridge.reshape(-1), state.bias.reshape(-1)
     factor = Pivoted(rows, lower, flat[1], places, ridge, bias, flat[2])
     own = state.own.reshape(levels, 2 * width)
-    tree = Tree(lower, factor.diagonal, places, flat[3], own, ladder.points, size)
+    tree = Tree(
+        lower, factor.diagonal, places, flat[3], own, pairs[6].reshape(-1), ladder.points, size
+    )
+    entropy = _find_weak_users(pairs[6], state, problem, row)
     room = room_for(arena, int(row[PATHS]) or max(1, int(row[NODES]) // size), size, levels)
 
     for t in range(len(problem.r)):
-        by_chance = _stand_in(state, problem, t, row)
+        by_chance = entropy + _stand_in(state, problem, t, row)
         if t == 0 or has_prior or row[GUIDE] != 0:
             _break_ties(state.bias, users)
             if in_pairs:
@@ -86,6 +96,35 @@ def run(problem: Problem, table: Array) -> int:
         if not _search(state, problem, t, row, tree, room, by_chance):
             return OUT_OF_RANGE
     return 1
+
+
+@helper
+def _silence_dead_antennas(problem: Problem) -> int:
+    """Returns the number of the others, and at least 1."""
+    live = problem.antennas
+    for n in range(problem.antennas):
+        if problem.xi[n, 0, 0] == 0:
+            energy = real(0)
+            for j in range(0, problem.users, LANES):
+                energy += power(load(problem.xi, n, j))
+            if total(energy) == 0:
+                live -= 1
+                for t in range(len(problem.r)):
+                    problem.r[t, 0, n] = problem.r[t, 1, n] = 0
+    return max(live, 1)
+
+
+@helper
+def _find_weak_users(counted: Array, state: State, problem: Problem, row: Array) -> float:
+    """Write 1 for the other users. Returns the entropy of the weak ones that are not idle."""
+    weak = min(row[WEAK_SHARE] / problem.n0, 0.25 / problem.levels.half_spacing**2)
+    entropy, uniform = real(0), 2 * math.log(len(problem.ladder.points))
+    for j in range(0, problem.users, LANES):
+        snr = load(state.energy, j)
+        is_counted = choose(weak - snr, 0, 1)
+        store(join(is_counted, is_counted), counted, j)
+        entropy += choose(state.idle - snr, 0, (1 - is_counted) * (uniform - log(1 + snr)))
+    return total(entropy)
 
 
 @helper
@@ -121,6 +160,8 @@ def _stand_in(state: State, problem: Problem, t: int, row: Array) -> float:
             store(load(state.matched, plane, j) * (2 / problem.n0) + shift, state.target, plane, j)
             for level in range(len(points)):
                 log_prior = load(prior, level, plane, j) if len(prior) else real(-uniform)
+                is_idle = state.idle - load(state.energy, j)
+                log_prior = choose(is_idle, -row[BARRED] if level else 0.0, log_prior)
                 own = (shift - ridge * (0.5 * points[level])) * points[level] - log_prior
                 store(own, state.own, level, plane, j)
             if not problem.ladder.searched:
@@ -145,8 +186,10 @@ def _search(
         earlier = kept[levels] if ladder.searched else state.x
         radius = cost_of(tree, room, earlier.reshape(-1))
         radius = radius if ladder.searched else math.inf
+    is_understated = ladder.searched and not row[NODES] and kept[levels + 1, 0, EXCESS] > 1
+    margin = row[WIDE_MARGIN if is_understated else MARGIN]
     path_cost, overflowed = descend(
-        tree, room, row[MARGIN], radius, problem.upcoming[: 0 if t else 2**30]
+        tree, room, margin, radius, problem.upcoming[: 0 if t else 2**30]
     )
     if math.isnan(path_cost):
         return False
@@ -157,7 +200,8 @@ def _search(
         for k in range(0, tree.size, LANES):
             logs += _of_users(log(larger(load(tree.diagonal, k), 1e-6)), tree.size - k)
         by_chance += total(logs) - path_cost
-    doubt = conclude(state, problem, t, row, pool(state, problem, t, row, by_chance), lost)
+    energy = pool(state, problem, t, row, by_chance)
+    doubt = conclude(state, problem, t, row, energy, lost, overflowed)
     if not overflowed if row[NODES] else doubt < row[SETTLE_BELOW]:
         ladder.index[t] = ~ladder.index[t]
     return True

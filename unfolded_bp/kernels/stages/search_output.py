@@ -12,6 +12,7 @@ from unfolded_bp.kernels.stages.search_state import (
     CHANCE,
     COST,
     EVIDENCE_WEIGHT,
+    EXCESS,
     FEATURE_LIMIT,
     GAIN,
     GUIDE,
@@ -20,9 +21,12 @@ from unfolded_bp.kernels.stages.search_state import (
     GUIDE_ODDS,
     GUIDE_SHARE,
     KNEE,
+    MARGIN,
     MEMORY,
     MISFIT_WEIGHT,
     MOST_EVIDENCE,
+    MOST_MISFIT,
+    NODES,
     ODDS_BY_EVIDENCE,
     ODDS_BY_LOST,
     ODDS_BY_MISFIT,
@@ -98,13 +102,15 @@ def _residual_energy(state: State, problem: Problem, t: int, x: Array) -> float:
 
 @helper
 def conclude(
-    state: State, problem: Problem, t: int, row: Array, energy: float, lost: float
+    state: State, problem: Problem, t: int, row: Array, energy: float, lost: float, overflowed: bool
 ) -> float:
     """Write the LLRs, and as the belief the evidence around the best candidate. Returns doubt."""
     ladder, points, limit = problem.ladder, problem.ladder.points, row[FEATURE_LIMIT]
-    place, levels, scale = ladder.index[t], len(points), math.sqrt(problem.antennas)
+    place, levels, scale = ladder.index[t], len(points), math.sqrt(state.live)
     kept, prior, out = ladder.kept[place], ladder.prior[place], ladder.llr[place]
     misfit = min(max(energy / scale - scale, -limit), limit)
+    excess = kept[levels + 1, 0, EXCESS] = max(energy / scale / (row[MOST_MISFIT] + scale), 1.0)
+    shrink, exact_below = 1 / math.sqrt(excess), 0.0 if overflowed else row[MARGIN]
     evidence = (kept[levels + 1, 0, CHANCE] - kept[levels + 1, 0, COST]) / scale
     evidence, log_lost = (
         min(max(evidence, -limit), row[MOST_EVIDENCE]),
@@ -128,23 +134,27 @@ def conclude(
                 at_best += here * load(own, level, 0)
             for level in range(levels):
                 changed = weight(larger(at_best - load(own, level, 0), -30))
-                store(larger(load(kept, level, plane, j), changed), own, level, 0)
+                searched = choose(state.idle - p, 0, load(kept, level, plane, j))
+                store(larger(searched, changed), own, level, 0)
                 store(load(own, level, 0), kept, level, plane, j)
             if row[GUIDE]:
                 _belief_weights(guide, problem, t, prior, plane, j)
             for bit in range(len(out)):
                 known = load(prior, levels + bit, plane, j) if len(prior) else real(0)
                 llr = _llr(own, levels, bit)
+                if row[NODES] and ladder.searched:
+                    earlier = load(out, bit, plane, j) + known
+                    llr = choose(exact_below - magnitude(llr), llr, earlier)
                 if row[BEST_PATH_DECIDES]:
                     sign = choose(_llr(chosen, levels, bit), 1, -1)
-                    llr = sign * larger(sign * llr, _LEAST_LLR)
+                    llr = choose(state.idle - p, llr, sign * larger(sign * llr, _LEAST_LLR))
                 llr = _tempered(llr - known, row[GAIN], row[KNEE])
                 if row[GUIDE]:
                     other = _tempered(
                         _llr(guide, levels, bit) - known, row[GUIDE_GAIN], row[GUIDE_KNEE]
                     )
                     llr = llr * (1 - share) + other * (share + row[GUIDE_SHARE])
-                store(choose(p, llr, 0), out, bit, plane, j)
+                store(choose(p, llr * shrink, 0), out, bit, plane, j)
             store(q, problem.q, t, plane, j)
             store(p, problem.p, t, plane, j)
     return log_lost + row[MISFIT_WEIGHT] * misfit - row[EVIDENCE_WEIGHT] * evidence

@@ -38,6 +38,7 @@ class Tree(NamedTuple):
     places: Array  # [K]
     t: Array  # [K]
     own: Array  # [levels, places]
+    counted: Array  # [places] 1 where dropped paths count as lost
     points: Array  # [levels]
     size: int
 
@@ -286,7 +287,8 @@ def ascend(x: Array, mass: Array, tree: Tree, room: Paths, weight: float, slope:
             cost = load(room.costs, at + j)
             excess, exists = cost - room.best[k], _NO_PATH / 2 - cost
             store(choose(exists, weight_of(excess * slope) * weight, 0), room.weights, j)
-            lost += choose(smaller(exists, cost - room.limit[k]), weight_of(excess), 0)
+            is_lost = smaller(exists, cost - room.limit[k]) * tree.counted[place]
+            lost += choose(is_lost, weight_of(excess), 0)
         for kept in range(count):
             code = np.intp(room.links[np.uintp(link + kept)])
             child = (code >> _LEVEL_SHIFT) * width + (code & _PARENT)
