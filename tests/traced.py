@@ -3,7 +3,7 @@
 import warnings
 
 import torch
-from support import FAMILIES, family_case
+from support import FAMILIES, family_case, sample
 
 warnings.simplefilter("ignore")
 for name in FAMILIES:
@@ -11,7 +11,11 @@ for name in FAMILIES:
     expected = detector.trace(*arguments)[-1].llr
     torch.compiler.reset()
     compiled = torch.compile(detector, fullgraph=True, backend="eager")
-    results = [compiled(*arguments), torch.export.export(detector, arguments).module()(*arguments)]
+    drops, vectors = (torch.export.Dim(axis, min=2) for axis in ("drops", "vectors"))
+    free = {0: drops, 1: vectors}, {0: drops}, {0: drops}
+    other = sample(8, 4, detector.constellation.bits_per_symbol, drops=5, vectors=7)
+    exported = torch.export.export(detector, (other.y, other.h, other.n0), dynamic_shapes=free)
+    results = [compiled(*arguments), exported.module()(*arguments)]
     if name == "Gamp":
         with torch.no_grad():  # where a plain call takes the kernels
             results.append(compiled(*arguments))

@@ -160,7 +160,7 @@ def group_of_rank(users: int, groups: int, device: torch.device) -> Int[Tensor, 
 
 
 def _group_members(powers: Float[Tensor, "*batch N M"], groups: int) -> Float[Tensor, "*batch M G"]:
-    """One-hot groups, by the circular mean of each user's spatial frequency. Idle users get none."""
+    """One-hot groups, by the circular mean of each user's spatial frequency. None if idle."""
     antennas, heard = powers.shape[-2], powers.sum(-2) > 0
     phase = torch.arange(antennas, device=powers.device).to(powers) * (2 * math.pi / antennas)
     direction = torch.atan2(phase.sin() @ powers, phase.cos() @ powers).where(heard, -math.inf)

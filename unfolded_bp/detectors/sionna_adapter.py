@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from unfolded_bp.detectors.detector import Detector
 from unfolded_bp.detectors.inputs import not_finite, signals
 from unfolded_bp.errors import UsageError, check_choice
-from unfolded_bp.kernels.vector.modules import output_of_wrapper
-from unfolded_bp.tensors import as_tensor, constant, is_traced
+from unfolded_bp.kernels.vector.modules import is_held_for_symbols, output_of_wrapper
+from unfolded_bp.tensors import as_tensor, constant, full_precision, is_traced
 
 
 class SionnaDetector(nn.Module):
@@ -25,7 +25,8 @@ class SionnaDetector(nn.Module):
         hard_out: return bits, or the symbols' indices.
         output: `bit` for LLRs `[..., M, bits]`. `symbol` for logits `[..., M, 2^bits]`, which take
             a symbol's bits as independent; a prior then has that shape too. Default: what the
-            Sionna block around this one was built for, or else `bit`.
+            Sionna block around this one was built for, or else `bit`. With `fullgraph=True`,
+            `symbol` must be given.
 
     >>> batch = ubp.Link(ubp.Rayleigh(8, 2)).draw(5, snr_db=0)
     >>> adapter = ubp.SionnaDetector(ubp.load_detector("ep"), output="symbol")
@@ -43,6 +44,12 @@ class SionnaDetector(nn.Module):
     def forward(self, y: Any, h: Any, s: Any, prior: Any = None) -> Shaped[Tensor, "..."]:
         """Whiten the noise and detect. With a prior, soft outputs are extrinsic."""
         wanted = None if torch.compiler.is_compiling() else output_of_wrapper(self)
+        if torch.compiler.is_compiling() and self.output != "symbol" and is_held_for_symbols(self):
+            # Unless it must make one graph, the compiler now runs the call uncompiled instead.
+            raise UsageError(
+                "a Sionna block wants symbols of this adapter, which cannot see its caller under "
+                "torch.compile: build it with output='symbol'"
+            )
         if None not in (wanted, self.output) and wanted != self.output:
             raise UsageError(f"the adapter has output={self.output!r}, but its caller {wanted!r}")
         by_symbol, prior = "symbol" in (wanted, self.output), as_tensor(prior)
@@ -92,22 +99,31 @@ def _whitened(y: Tensor, h: Tensor, s: Any) -> tuple[Tensor, Tensor, Tensor | fl
         if is_diagonal and is_positive:
             scales = variances.rsqrt().to(h.real.dtype)
             return y * scales, h * scales.unsqueeze(-1), 1.0
-    with torch.autocast(h.device.type, enabled=False):
-        whitener = _inverse_root(s.to(h.dtype))
-        return (whitener @ y.unsqueeze(-1)).squeeze(-1), whitener @ h, 1.0
+    # A graph cannot switch TF32 off, which leaves double precision alone.
+    dtype = torch.complex128 if torch.compiler.is_compiling() else h.dtype
+    with full_precision(h.device):
+        whitener, n0 = _inverse_root(s.to(dtype))
+        white_y = (whitener @ y.to(dtype).unsqueeze(-1)).squeeze(-1)
+        return white_y.to(y.dtype), (whitener @ h.to(dtype)).to(h.dtype), n0
 
 
-def _inverse_root(s: Complex[Tensor, "*batch N N"]) -> Complex[Tensor, "*batch N N"]:
-    """The Hermitian s^(-1/2): of all whiteners, the one that disturbs the beams least."""
+def _inverse_root(
+    s: Complex[Tensor, "*batch N N"],
+) -> tuple[Complex[Tensor, "*batch N N"], Float[Tensor, "*batch"]]:
+    """The Hermitian (s / n0)^(-1/2), and n0. Of all whiteners, it disturbs the beams least.
+
+    n0 is the largest eigenvalue, so a covariance of 0 needs no whitening.
+    """
     values, vectors = torch.linalg.eigh(s.detach())
-    largest = values[..., -1:]
-    if not is_traced(s) and ((values < -1e-4 * largest) | (largest <= 0)).any():
-        raise UsageError("s is a covariance, but it is zero or has a negative eigenvalue")
-    roots = values.clamp_min(torch.finfo(values.dtype).eps * largest).sqrt()
+    n0 = values[..., -1:]
+    if not is_traced(s) and (values < -1e-4 * n0).any():
+        raise UsageError("s is a covariance, but it has a negative eigenvalue")
+    unit = n0.where(n0 > 0, 1.0)
+    roots = (values / unit).clamp_min(torch.finfo(values.dtype).eps).where(n0 > 0, 1.0).sqrt()
     inner = (1 / roots).diag_embed().to(s.dtype)
     if s.requires_grad or is_traced(s):
         # This term is zero and carries the derivative (Daleckii, Krein). That of the eigenvectors
         # is infinite where eigenvalues repeat, as white noise makes them.
-        a, b = roots.unsqueeze(-1), roots.unsqueeze(-2)
-        inner = inner - (vectors.mH @ (s - s.detach()) @ vectors) / (a + b) / a / b
-    return vectors @ inner @ vectors.mH
+        a, b, change = roots.unsqueeze(-1), roots.unsqueeze(-2), (s - s.detach()) / unit[..., None]
+        inner = inner - (vectors.mH @ change @ vectors) / (a + b) / a / b
+    return vectors @ inner @ vectors.mH, n0.squeeze(-1)

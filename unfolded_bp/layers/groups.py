@@ -21,7 +21,8 @@ class Groups(NamedTuple):
     @property
     def selected(self) -> Complex[Tensor, "D G B S"]:
         """The columns of Xi_g that belong to S_g."""
-        return self.xi.take_along_dim(self.users.unsqueeze(-2), -1)
+        # take_along_dim would fix the batch's size in an exported program.
+        return self.xi.gather(-1, self.users.unsqueeze(-2).expand(-1, -1, self.xi.shape[-2], -1))
 
 
 def split_into_groups(observation: Observation, scope: str) -> Groups:
@@ -32,5 +33,5 @@ def split_into_groups(observation: Observation, scope: str) -> Groups:
         return Groups(observation.y.mT.unsqueeze(1), observation.h.unsqueeze(1), everyone)
     r, xi = observation.on_plan_beams
     plan = observation.plan
-    drop = torch.arange(len(xi), device=xi.device)[:, None, None]
+    drop = torch.arange(xi.shape[0], device=xi.device)[:, None, None]
     return Groups(r.mT[drop, plan.beams], xi[drop, plan.beams], plan.users)

@@ -75,7 +75,7 @@ class SearchLayer(nn.Module):
 
         llr = _llr(mass, qam)
         if self.settings.nodes and seen.found is not None:
-            # Only rivals within the margin were all visited. The search before knows more of others.
+            # All rivals within the margin were visited. Of others, the search before knows more.
             is_exact = settled[..., None, None] & (llr.abs() < self.settings.margin)
             llr = llr.where(is_exact, seen.found.llr + prior)
         if self.settings.best_path_decides:

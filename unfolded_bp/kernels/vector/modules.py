@@ -1,5 +1,6 @@
 """What PyTorch and Sionna tell only through private attributes. This file imports no Numba."""
 
+import gc
 import inspect
 from collections.abc import Iterable
 
@@ -37,3 +38,18 @@ def output_of_wrapper(detector: nn.Module) -> str | None:
                 return getattr(caller, "_output", None)
         frame = frame.f_back
     return None
+
+
+def is_held_for_symbols(detector: nn.Module) -> bool:
+    """Whether some Sionna block for symbols wraps `detector`. This reads every object: it is slow."""
+    blocks = (
+        each for each in gc.get_objects() if type(each).__module__ == "sionna.phy.ofdm.detection"
+    )
+    return any(
+        getattr(each, "_detector", None) is detector and getattr(each, "_output", None) == "symbol"
+        for each in blocks
+    )
+
+
+# What `torch.compiler.assume_constant_result` does, without the seconds that its import takes.
+is_held_for_symbols._dynamo_marked_constant = True  # type: ignore[attr-defined]
