@@ -113,6 +113,7 @@ LADDERS = {
     "ep_guides": [search(paths=2, settle_below=-2), ("Ep", 3, {}), search(paths=20, guide=0.2)],
     "ends_with_ep": [search(paths=2, settle_below=-1, misfit_weight=1), ("Ep", 3, {})],
     "gamp_guides": [("MmseBp", 1, {"scope": "array"}), ("Gamp", 3, {}), search(guide=0.2)],
+    "misfit": [search(paths=2, most_misfit=0), search(paths=20, margin=2, most_misfit=1)],
     "sphere": [search(paths=2), ("SphereSearch", 1, {"nodes": 1000})],
 }
 
@@ -133,6 +134,21 @@ def test_the_kernel_equals_the_definition(name, with_prior):
         # Rounding may swap two paths at the list's end, which changes that vector's LLRs.
         close = torch.isclose(found.llr, expected.llr.float(), rtol=5e-3, atol=2e-2)
         assert close.flatten(2).all(2).sum() >= 11, size
+
+
+@pytest.mark.parametrize("name", ["ep_guides", "sphere", "pairs"])
+@pytest.mark.parametrize("with_prior", [False, True])
+@torch.no_grad()
+def test_the_kernel_equals_the_definition_with_weak_users_and_dead_antennas(name, with_prior):
+    batch, prior = draw(9, 6, 4, 8, with_prior, drops=10)
+    gains = torch.tensor([1, 0, 1e-2, 0.1, 1, 1]) * (torch.arange(9) != 4)[:, None]
+    y, h = batch.y + batch.x @ (batch.h[:, 0] * (gains - 1)).mT, batch.h * gains
+    detector = scramble(stack(*LADDERS[name], bits=4))
+    expected = detector.trace(*double(y, h, batch.n0), prior=prior)[-1].llr.float()
+    detector.backend = "fused"
+    found = detector(y, h, batch.n0, prior=prior)
+    torch.testing.assert_close(found, expected, rtol=5e-3, atol=2e-2)
+    assert not found[..., 1, :].any()
 
 
 def test_llrs_are_differentiable():

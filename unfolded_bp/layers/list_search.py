@@ -17,6 +17,7 @@ from unfolded_bp.layers.scalar import Scalar
 from unfolded_bp.layers.search_model import Settings, build_tree
 from unfolded_bp.layers.search_tree import (
     LEAST_LOG_WEIGHT,
+    WIDE_MARGIN,
     Descent,
     Tree,
     descend,
@@ -29,7 +30,6 @@ LEAST_MASS = 2.0**-80  # so that LLRs end near 55
 LEAST_LLR = 1e-3  # of a decision that the best path alone makes
 FEATURE_LIMIT = 10.0
 MOST_EVIDENCE = 3.0  # a better fit than this does not make a few wrong levels less likely
-WIDE_MARGIN = 1e9  # no path is dropped while the list has room
 _LISTED_AT_ONCE = 2**25  # vectors x paths x unknowns x levels
 
 

@@ -5,9 +5,10 @@ from typing import Any
 
 from unfolded_bp.errors import UsageError, check_choice, check_integer, check_number
 from unfolded_bp.layers import list_search
-from unfolded_bp.layers.list_search import WIDE_MARGIN, SearchLayer
+from unfolded_bp.layers.list_search import SearchLayer
 from unfolded_bp.layers.scalar import value_or
 from unfolded_bp.layers.search_model import BARRED, PRIOR_FLOOR, WEAK_SHARE, Settings
+from unfolded_bp.layers.search_tree import WIDE_MARGIN
 from unfolded_bp.layers.stage import Kernel, SearchStage
 from unfolded_bp.modulation import Constellation
 

@@ -16,6 +16,7 @@ from torch import Tensor
 from unfolded_bp.errors import search_overflow
 
 TIE_BREAK = 1e-3  # pivots that are equal but for rounding go by their index
+WIDE_MARGIN = 1e9  # no path is dropped while the list has room
 LEAST_LOG_WEIGHT = -69.0  # 2^-100 in the kernel
 
 
@@ -26,7 +27,7 @@ class Tree(NamedTuple):
     which: Int[Tensor, " V"]  # each vector's factor
     t: Float[Tensor, "V K"]
     own: Float[Tensor, "V K levels"]
-    counted: Bool[Tensor, "V K"]  # the depths whose dropped paths count as lost
+    counted: Bool[Tensor, "V K"]  # false at the depths of weak users
     levels: Float[Tensor, " levels"]
 
     def only(self, some: slice) -> "Tree":
@@ -106,7 +107,10 @@ def descend(
         t = t[..., :k].gather(1, (links // width).unsqueeze(2).expand(-1, -1, k))
         t = t - level.unsqueeze(2) * row[:, None, :k]
         steps.append((excess, links, alive, tree.counted[:, k]))
-    return _ascend(steps[::-1], cost, width, dropped)._replace(cost=best, overflowed=overflowed)
+    is_whole = ((margin >= WIDE_MARGIN) & ~overflowed) | (radius is not None)
+    return _ascend(steps[::-1], cost, width, dropped, is_whole)._replace(
+        cost=best, overflowed=overflowed
+    )
 
 
 def _ascend(
@@ -114,8 +118,13 @@ def _ascend(
     cost: Tensor,
     width: int,
     dropped: tuple[Tensor, Tensor],
+    is_whole: Bool[Tensor, " V"],
 ) -> Descent:
-    """From the leaves to the root, hand each path's weight to its parent."""
+    """From the leaves to the root, hand each path's weight to its parent.
+
+    A weak user's levels would multiply the weight of the kept paths, and not that of the dropped
+    ones. So unless the list `is_whole`, only its likeliest level counts.
+    """
     carried, path = _weight(cost, 1.0), torch.zeros_like(steps[0][1][:, :1])
     lost, choice, mass = torch.zeros_like(cost[:, 0]), [], []
     for excess, links, alive, counted in steps:
@@ -124,7 +133,8 @@ def _ascend(
         weights = (dropped[0] * _weight(unkept, dropped[1])).scatter_add(1, links, carried)
         weights = weights.unflatten(1, (-1, width))
         link = links.gather(1, path)
-        carried, path = weights.sum(2), link // width
+        carried = weights.sum(2).where((counted | is_whole)[:, None], weights.amax(2))
+        path = link // width
         choice.append(link % width)
         mass.append(weights.sum(1))
     return Descent(torch.cat(choice, 1), lost, torch.stack(mass, 1), lost, lost < 0)

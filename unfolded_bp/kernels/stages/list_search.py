@@ -194,7 +194,9 @@ def _search(
     if math.isnan(path_cost):
         return False
     mass = state.mass.reshape(levels, -1)
-    lost = ascend(state.x.reshape(-1), mass, tree, room, row[DROPPED_WEIGHT], row[DROPPED_SLOPE])
+    is_whole = row[NODES] > 0 or (margin >= row[WIDE_MARGIN] and not overflowed)
+    dropped = row[DROPPED_WEIGHT], row[DROPPED_SLOPE]
+    lost = ascend(state.x.reshape(-1), mass, tree, room, dropped[0], dropped[1], is_whole)
     if not ladder.searched:
         logs = real(0)
         for k in range(0, tree.size, LANES):

@@ -38,7 +38,7 @@ class Tree(NamedTuple):
     places: Array  # [K]
     t: Array  # [K]
     own: Array  # [levels, places]
-    counted: Array  # [places] 1 where dropped paths count as lost
+    counted: Array  # [places] 0 for weak users, else 1
     points: Array  # [levels]
     size: int
 
@@ -262,7 +262,9 @@ def _keep(
 
 
 @helper
-def ascend(x: Array, mass: Array, tree: Tree, room: Paths, weight: float, slope: float) -> float:
+def ascend(
+    x: Array, mass: Array, tree: Tree, room: Paths, weight: float, slope: float, is_whole: bool
+) -> float:
     """Write the cheapest path and the levels' weights, by place. Returns the weight lost."""
     levels, path = len(tree.points), 0
     at, link = np.intp(room.counts[tree.size + 1]), np.intp(room.counts[tree.size + 2])
@@ -293,11 +295,13 @@ def ascend(x: Array, mass: Array, tree: Tree, room: Paths, weight: float, slope:
             code = np.intp(room.links[np.uintp(link + kept)])
             child = (code >> _LEVEL_SHIFT) * width + (code & _PARENT)
             room.weights[np.uintp(child)] = room.cost[kept]
+        adds = is_whole or tree.counted[place] > 0
         for level in range(levels):
             summed = real(0)
             for j in range(0, width, LANES):
                 share = load(room.weights, level * width + j)
-                store(load(room.cost, j) + share if level else share, room.cost, j)
+                so_far = load(room.cost, j) if level else real(0)
+                store(so_far + share if adds else larger(so_far, share), room.cost, j)
                 summed += share
             mass[level, place] = total(summed)
         code = np.intp(room.links[np.uintp(link + path)])
