@@ -6,7 +6,8 @@ import unfolded_bp as ubp
 from unfolded_bp.detectors.description import learnable
 from unfolded_bp.presets import preset_names
 
-DETECTORS = [name for name in preset_names() if name not in ("bound", "oampnet2_kronecker")]
+PRESETS = [name for name in preset_names() if name != "bound"]
+DETECTORS = [name for name in PRESETS if name != "oampnet2_kronecker"]
 FUSED = [name for name in DETECTORS if name not in ("oampnet2", "gepnet", "amp", "zf")]
 
 

@@ -5,6 +5,7 @@ harm where users are strongly correlated or very unequal, and none where they ar
 """
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from jaxtyping import Bool, Float, Int
@@ -21,16 +22,20 @@ _MOST_MISFIT = 3.0  # a residual's power over the noise's
 _EDGES_AT_ONCE = 2**19
 
 
-def beyond_single(
-    n0: Float[Tensor, " D"], energy: Float[Tensor, " D"], users: int
-) -> Bool[Tensor, " D"]:
-    """Whether N0 is too small beside `energy`, the mean over the columns of h."""
+def beyond_single(n0: Any, energy: Any, users: int) -> Any:
+    """Whether N0 is too small beside `energy`, the mean over the columns of h. Numbers or `[D]`."""
     return n0 < _HEADROOM * noise_floor(users, torch.float32) * energy
 
 
 def in_double(call: Call) -> Call:
     prior = None if call.prior is None else call.prior.double()
-    return replace(call, y=call.y.cdouble(), h=call.h.cdouble(), n0=call.n0.double(), prior=prior)
+    return replace(
+        call,
+        y=call.y.to(torch.complex128),
+        h=call.h.to(torch.complex128),
+        n0=call.n0.double(),
+        prior=prior,
+    )
 
 
 def to_repeat(

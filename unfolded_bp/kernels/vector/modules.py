@@ -41,7 +41,7 @@ def output_of_wrapper(detector: nn.Module) -> str | None:
 
 
 def is_held_for_symbols(detector: nn.Module) -> bool:
-    """Whether some Sionna block for symbols wraps `detector`. This reads every object: it is slow."""
+    """Whether some Sionna block for symbols wraps `detector`. Slow: it reads every object."""
     blocks = (
         each for each in gc.get_objects() if type(each).__module__ == "sionna.phy.ofdm.detection"
     )
