@@ -1,8 +1,13 @@
 """What other tools save, in their less usual forms: read rightly, or refused by its cause."""
 
+import gzip
+
+import h5py
 import numpy as np
 import pytest
+import scipy.io
 import torch
+from test_channel_files import random_channels
 
 import unfolded_bp as ubp
 
@@ -15,6 +20,52 @@ def read(path, count=1, **options):
 def saved(folder, array):
     np.save(folder / "h.npy", array)
     return folder / "h.npy"
+
+
+def test_octaves_other_formats_are_refused_with_the_option_that_works(tmp_path):
+    (tmp_path / "binary.mat").write_bytes(b"Octave-1-L" + bytes(200))
+    (tmp_path / "zip.mat").write_bytes(gzip.compress(b"# Created by Octave"))
+    with h5py.File(tmp_path / "hdf5.mat", "w") as file:
+        file.create_group("H").attrs["OCTAVE_NEW_FORMAT"] = 1
+        file["H/value"] = random_channels(1, 2, 2)[0]
+    for option in ("binary", "zip", "hdf5"):
+        with pytest.raises(ubp.UsageError, match=f"save -{option} writes it: save it with -v7"):
+            read(tmp_path / f"{option}.mat", axes="antennas,users")
+
+
+@pytest.mark.parametrize(
+    ("cells", "link", "users_axis"),
+    [((12, 3), (1, 8), 0), ((3, 12), (8, 1), 1), ((1, 12, 3), (8, 1), 1), ((12, 2, 3), (1, 8), 0)],
+    ids=["downlink", "uplink", "carriers", "both"],
+)
+def test_a_drop_of_quadrigas_cells_has_one_station_and_one_carrier(
+    tmp_path, cells, link, users_axis
+):
+    links = np.empty(cells, object)
+    for place in np.ndindex(cells):
+        others = sum(10**axis * k for axis, k in enumerate(place) if axis != users_axis)
+        links[place] = np.full((*link, 1), place[users_axis] + 1 + 1j * others)
+    scipy.io.savemat(tmp_path / "h.mat", {"H": links})
+    h = read(tmp_path / "h.mat", 60, axes="quadriga", users=4)
+    assert h.shape == (60, 8, 4)
+    assert (h.imag == h.imag[..., :1]).all() and len(np.unique(h.imag)) == links.size // 12
+    assert all(len(set(drop)) == 4 for drop in h[:, 0].real)
+
+
+def test_deepmimos_uplink_is_its_downlink(tmp_path):
+    down = random_channels(40, 8, 3)[:, None]
+    expected = read(saved(tmp_path, down), 5, axes="deepmimo", users=4)
+    found = read(saved(tmp_path, down.swapaxes(1, 2)), 5, axes="deepmimo", users=4)
+    assert found.shape == (5, 8, 4) and np.array_equal(found, expected)
+
+
+@pytest.mark.parametrize("tool", ["sionna_cir", "sionna_cfr"])
+def test_sionna_rts_pair_of_real_arrays_is_its_complex_one(tmp_path, tool):
+    a = random_channels(3, 8, 5).reshape(3, 1, 1, 8, 5, 1)
+    expected = read(saved(tmp_path, a), 2, axes=tool)
+    torch.save((torch.tensor(a.real), torch.tensor(a.imag)), tmp_path / "h.pt")
+    for path in (saved(tmp_path, (a.real, a.imag)), tmp_path / "h.pt"):
+        assert np.array_equal(read(path, 2, axes=tool), expected)
 
 
 ROWS = ["1+2i 3-1i", "0.5+0i 2i", "-1-1i 4+4i"]

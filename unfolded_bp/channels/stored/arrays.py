@@ -25,6 +25,7 @@ class StoredArray:
     listed: int = 0  # leading axes that run over the elements of a cell or struct array
     ragged: frozenset[int] = frozenset()  # axes along which those elements differ, padded with 0
     may_be_reversed: bool = False  # plain HDF5, which MATLAB's h5write turns round without a mark
+    cells: tuple[int, ...] = ()  # the shape of the cell array, with its axes of length 1
 
     @property
     def is_complex(self) -> bool:
@@ -109,6 +110,7 @@ def stacked(elements: Sequence[Found], shape: tuple[int, ...]) -> Found:
                 partial(_read_stack, arrays, leading, inner),
                 len(leading) + filled[0].listed,
                 frozenset(len(leading) + axis for axis in ragged),
+                cells=shape,
             )
     return found
 

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 from unfolded_bp.channels.source import MOST_ANTENNAS, MOST_USERS
 from unfolded_bp.channels.stored.arrays import StoredArray
@@ -109,10 +110,18 @@ def _tidy(axes: Sequence[str] | str) -> list[str]:
 def _of_tool(what: str, tool: str, array: StoredArray) -> list[str]:
     """The end of the link with more antennas is the base station, so downlinks serve as well."""
     listed, shape = [POOL] * array.listed, array.shape[array.listed :]
+    if tool.startswith("sionna") and not array.is_complex and array.shape[0] == 2:
+        # Unless told out_type="numpy", Sionna RT gives a pair of real and imaginary parts.
+        rest = replace(array, shape=array.shape[1:], listed=max(0, array.listed - 1))
+        return [PARTS, *_of_tool(what, tool, replace(rest, kind="complex"))]
     if tool == "deepmimo":
-        own = [USERS, ANTENNAS, "subcarriers"] if listed else [POOL, USERS, ANTENNAS, "subcarriers"]
+        links = shape if listed else shape[1:]
+        ends = [ANTENNAS, USERS] if len(links) > 1 and links[0] > links[1] else [USERS, ANTENNAS]
+        own = [POOL] * (not listed) + [*ends, "subcarriers"]
     elif tool == "quadriga" and len(shape) >= 2:
         ends = [ANTENNAS, USERS] if shape[0] >= shape[1] else [USERS, ANTENNAS]
+        if array.listed > 1:
+            listed = _quadriga_cells(what, array, shape)
         own = [
             *ends,
             PATHS,
@@ -133,6 +142,18 @@ def _of_tool(what: str, tool: str, array: StoredArray) -> list[str]:
     if not 2 <= len(shape) <= len(own):
         raise UsageError(f"{what}, whose shape is {list(array.shape)}, lacks the layout of {tool}")
     return listed + own[: len(shape)]
+
+
+def _quadriga_cells(what: str, array: StoredArray, shape: tuple[int, ...]) -> list[str]:
+    """Its links are receivers x transmitters x frequencies. A drop has one station."""
+    ends = ["stations", POOL] if shape[0] > shape[1] else [POOL, "stations"]
+    names = [n for n, length in zip([*ends, "carriers"], array.cells, strict=False) if length > 1]
+    if shape[0] == shape[1] or len(names) != array.listed or POOL not in names:
+        raise UsageError(
+            f"cannot tell which cells of {what}, {list(array.shape)}, share a station: name each "
+            "axis, as in channel.axes=[pool,stations,users,antennas,paths]"
+        )
+    return names
 
 
 def _infer(what: str, array: StoredArray) -> list[str]:

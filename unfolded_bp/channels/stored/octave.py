@@ -9,9 +9,22 @@ from typing import Any
 import numpy as np
 
 from unfolded_bp.channels.stored.arrays import Found, inside
+from unfolded_bp.errors import UsageError
 from unfolded_bp.files import read_text
 
 _NUMERIC = re.compile(r"(global )?(float |u?int\d+ )?(complex )?(matrix|scalar)")
+
+
+def refuse_octaves_binary_formats(path: Path) -> None:
+    with path.open("rb") as stream:
+        start = stream.read(8)
+    for mark, option in ((b"Octave-1", "-binary"), (b"\x1f\x8b", "-zip")):
+        if start.startswith(mark):
+            raise unread_octave_format(path, option)
+
+
+def unread_octave_format(path: Path | str, option: str) -> UsageError:
+    return UsageError(f"{path} is as Octave's save {option} writes it: save it with -v7 alone")
 
 
 def is_octave(path: Path) -> bool:

@@ -18,6 +18,7 @@ import torch
 from unfolded_bp.channels.stored.arrays import Found, check_loadable, inside
 from unfolded_bp.channels.stored.hdf5 import arrays_in_hdf5
 from unfolded_bp.channels.stored.matlab import arrays_in_mat
+from unfolded_bp.channels.stored.octave import refuse_octaves_binary_formats
 from unfolded_bp.channels.stored.text import arrays_in_text
 from unfolded_bp.errors import UsageError
 
@@ -34,6 +35,7 @@ def arrays_in(path: Path) -> Found:
         raise UsageError(f"{path} is not a channel file; the kinds are {', '.join(READERS)}")
     if path.stat().st_size == 0:
         raise UsageError(f"{path} is empty")
+    refuse_octaves_binary_formats(path)
     with readable(path):
         return reader(path)
 
