@@ -68,6 +68,30 @@ def test_sionna_rts_pair_of_real_arrays_is_its_complex_one(tmp_path, tool):
         assert np.array_equal(read(path, 2, axes=tool), expected)
 
 
+def test_a_number_of_users_that_the_file_contradicts_is_refused(tmp_path):
+    path, axes = saved(tmp_path, random_channels(20, 8, 6)), "samples,antennas,users"
+    assert read(path, axes=axes, users=6).shape == (1, 8, 6)
+    for users in (4, 48):
+        with pytest.raises(ubp.UsageError, match=r"the file has 6.*name their axis `pool`"):
+            read(path, axes=axes, users=users)
+
+
+def test_samples_that_repeat_count_once_and_those_that_nearly_do_are_noted(tmp_path):
+    def source(h):
+        return ubp.ChannelFile(saved(tmp_path, h), axes="samples,antennas,users", part="test")
+
+    h = random_channels(10, 8, 3)
+    repeated = source(np.tile(h, (10, 1, 1)))
+    assert (
+        ubp.evaluate(ubp.Link(repeated), "mmse", 0, max_bits=600).rows[0]["independent_units"] == 10
+    )
+    assert "identical to another: 30" in (notes := " ".join(repeated.notes))
+    assert "10 of them repeat one that is left to training" in notes
+    turning = h[:1] * np.exp(0.1j * np.arange(50))[:, None, None]
+    assert "nearly identical" in " ".join(source(turning).notes)
+    assert "identical" not in " ".join(source(h).notes)
+
+
 ROWS = ["1+2i 3-1i", "0.5+0i 2i", "-1-1i 4+4i"]
 
 

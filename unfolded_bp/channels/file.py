@@ -25,8 +25,13 @@ _NORMALISATIONS = {
     "none": "left as they are, so the SNR is that of a unit gain",
 }
 _NOTABLE_FADING_DB = 0.75
+_NOTABLE_LIKENESS = 0.99
 _MOST_SETS = 100
 _DEFAULT_SIZE = {"antennas": 64, "users": 48}
+
+
+class _UnlessKnown(int):
+    """The commands' default number of users, which only a pool takes."""
 
 
 class ChannelFile(ChannelSource):
@@ -41,7 +46,8 @@ class ChannelFile(ChannelSource):
         train_share: the leading share of the samples that forms `train` and `validation`.
         part: `train`, `validation`, `test` or `all`. Parts are runs of neighbouring samples, as
             neighbours in a file are often alike.
-        users: how many to draw from a pool for each drop. Other files bring their own number.
+        users: how many to draw from a pool for each drop. Other files bring their own number,
+            which this must not contradict.
         empty: `leave_out` or `keep` the matrices in which a user is all zero.
 
     >>> torch.save(torch.randn(200, 16, dtype=torch.complex64), "site.pt")
@@ -74,6 +80,7 @@ class ChannelFile(ChannelSource):
         self._keeps_empty = check_choice("channel.empty", empty, ("leave_out", "keep")) == "keep"
         self.samples = data = samples.Samples(members, self._keeps_empty)
         self.users = len(data.columns)
+        self._axes = first.reading
         self._drawn = self._entries_in_a_drop(users)
         super().__init__(self.antennas, self.users * self._drawn)
         share = check_number("train_share", train_share, 0, 1)
@@ -100,14 +107,16 @@ class ChannelFile(ChannelSource):
     def configured(cls, options: dict[str, Any], settings: Mapping[str, Any], part: str) -> Self:
         system = settings["system"]
         options = {key: value for key, value in options.items() if key != "inspect"}
-        file = construct(
-            cls, {**options, "part": options.get("part") or part, "users": system["users"]}
+        users = (
+            _UnlessKnown(system["users"])
+            if system["users"] == _DEFAULT_SIZE["users"]
+            else system["users"]
         )
-        for name, default in _DEFAULT_SIZE.items():
-            if system[name] not in (default, getattr(file, name)):
-                raise UsageError(
-                    f"system.{name}={system[name]}, but the file has {getattr(file, name)}"
-                )
+        file = construct(cls, {**options, "part": options.get("part") or part, "users": users})
+        if system["antennas"] not in (_DEFAULT_SIZE["antennas"], file.antennas):
+            raise UsageError(
+                f"system.antennas={system['antennas']}, but the file has {file.antennas}"
+            )
         return file
 
     def draw(self, drops: range, generator: torch.Generator) -> Drops:
@@ -151,6 +160,11 @@ class ChannelFile(ChannelSource):
 
     def _entries_in_a_drop(self, users: int | None) -> int:
         if not self.samples.is_pool:
+            if users not in (None, self.users) and not isinstance(users, _UnlessKnown):
+                raise UsageError(
+                    f"system.users={users}, but the file has {self.users}. To draw {users} of them "
+                    f"for each drop, name their axis `pool`; it was read as ({self._axes})"
+                )
             return 1
         if users is None:
             raise UsageError("a pool needs `users`: how many to draw for each drop")
@@ -178,7 +192,8 @@ class ChannelFile(ChannelSource):
         }
         self._part_name, self._part = name, parts[check_choice("part", name, parts)]
         kept = np.array(self._part, np.int64)[self.samples.usable[self._part].any(1)]
-        what = "users" if self.samples.is_pool else "samples"
+        what, usable = "users" if self.samples.is_pool else "samples", len(kept)
+        kept = kept[np.sort(np.unique(self.samples.originals[kept], return_index=True)[1])]
         if not self._part:
             raise UsageError(
                 f"the part {name} is empty: train_share leaves {first_test} of {total} "
@@ -186,8 +201,8 @@ class ChannelFile(ChannelSource):
             )
         if len(kept) < self._drawn:
             raise UsageError(
-                f"the part {name} has {len(kept)} {what} that are not all zero, and a drop needs "
-                f"{self._drawn}: change channel.train_share"
+                f"the part {name} has {len(kept)} {what} that are not all zero or repeats, and a "
+                f"drop needs {self._drawn}: change channel.train_share"
                 + " or system.users"
                 * self.samples.is_pool
             )
@@ -201,6 +216,15 @@ class ChannelFile(ChannelSource):
             )
             notes[0] += (
                 f" Each drop takes {self._drawn} from one of {self.distinct} disjoint sets of them."
+            )
+        if len(kept) < usable:
+            notes.append(f"Left out as identical to another: {usable - len(kept):,} of them.")
+        if name == "test" and (seen := int((self.samples.originals[kept] < first_test).sum())):
+            notes.append(f"{seen:,} of them repeat one that is left to training.")
+        if self.samples.likeness > _NOTABLE_LIKENESS and self.distinct > 1:
+            notes.append(
+                f"Neighbouring {what} are nearly identical, with a correlation of "
+                f"{self.samples.likeness:.3f}: the intervals may be too narrow."
             )
         if self.distinct == 1 and name != "train":
             notes.append(

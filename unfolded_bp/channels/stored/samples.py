@@ -9,6 +9,7 @@ from unfolded_bp.channels.stored.layout import POOL
 from unfolded_bp.errors import UsageError
 
 HELD_BYTES = 2**29  # a file up to this size is kept in memory
+_SAMPLES_COMPARED = 200  # at the start of each piece
 
 
 class Samples:
@@ -18,6 +19,8 @@ class Samples:
         columns: the users that are kept.
         usable: `[samples, matrices]` whether a matrix is kept.
         gains: `[samples, kept users]` the mean power of an entry, over the matrices that are kept.
+        originals: `[samples]` the first sample that is identical to each, unless all zero.
+        likeness: the median correlation of neighbouring samples that are not identical.
         left_out: in words; empty if nothing is.
     """
 
@@ -61,6 +64,8 @@ class Samples:
         fits = 8 * np.prod(shape, dtype=float) <= HELD_BYTES
         self._held = np.empty(shape, np.complex64) if fits else None
         powers, digest, at = np.empty((*shape[:2], shape[3])), hashlib.sha256(), 0
+        firsts: dict[bytes, int] = {}
+        originals, correlations = [], []
         for member, start in zip(self._members, self._starts, strict=False):
             for piece in member.pieces():
                 finite = np.isfinite(piece).all((1, 2, 3))
@@ -72,10 +77,16 @@ class Samples:
                 here = slice(at, at + len(piece))
                 powers[here] = np.square(np.abs(piece), dtype=np.float64).mean(2)
                 digest.update(piece.data)
+                for k, sample in enumerate(piece, start=at):
+                    first = firsts.setdefault(hashlib.sha256(sample.data).digest(), k)
+                    originals.append(first if powers[k].any() else k)
+                correlations.append(_neighbours_correlations(piece))
                 if self._held is not None:
                     self._held[here] = piece
                 at += len(piece)
         self.fingerprint = digest.hexdigest()[:16]
+        self.originals, measured = np.array(originals), np.concatenate(correlations)
+        self.likeness = float(np.median(measured)) if len(measured) else 0.0
         return powers
 
     def _in_words(self, users: int) -> str:
@@ -91,3 +102,12 @@ class Samples:
         return ", ".join(
             f"{gone:,} of {total:,} {what}" for what, (gone, total) in counts.items() if gone
         )
+
+
+def _neighbours_correlations(piece: np.ndarray) -> np.ndarray:
+    """Of each user's channel with its own in the next sample, whatever their gains and phases."""
+    h = piece[:_SAMPLES_COMPARED, 0].astype(np.complex128)
+    norms = np.linalg.norm(h, axis=1)
+    both, products = norms[1:] * norms[:-1], np.abs((h[1:] * h[:-1].conj()).sum(1))
+    counted = (both > 0) & (h[1:] != h[:-1]).any((1, 2))[:, None] & (h.shape[1] > 1)
+    return np.asarray(products[counted] / both[counted])
