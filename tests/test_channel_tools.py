@@ -1,6 +1,8 @@
 """What other tools save, in their less usual forms: read rightly, or refused by its cause."""
 
+import copy
 import gzip
+import pickle
 
 import h5py
 import numpy as np
@@ -8,8 +10,10 @@ import pytest
 import scipy.io
 import torch
 from test_channel_files import random_channels
+from test_channel_layouts import v73_cell
 
 import unfolded_bp as ubp
+from unfolded_bp.channels.tr38901 import Tr38901
 
 
 def read(path, count=1, **options):
@@ -122,3 +126,18 @@ def test_a_column_that_may_be_an_axis_is_asked_about_and_a_real_one_is_read(tmp_
     assert with_column(1, 1, 1).shape == (1, 3, 3)
     with pytest.raises(ubp.UsageError, match=r"first column .* like an axis"):
         with_column(3.5e9, 3.6e9, 3.7e9)
+
+
+def test_every_source_can_be_copied_and_pickled(tmp_path, monkeypatch):
+    monkeypatch.setattr("unfolded_bp.channels.stored.samples.HELD_BYTES", 0)
+    h = random_channels(10, 8, 3)
+    with h5py.File(tmp_path / "h.h5", "w") as file:
+        file["run/H"] = h
+    v73_cell(tmp_path / "cell.mat")
+    scipy.io.savemat(tmp_path / "h.mat", {"H": h})
+    paths = saved(tmp_path, h), *(tmp_path / name for name in ("h.h5", "cell.mat", "h.mat"))
+    files = [ubp.ChannelFile(path, axes="samples,antennas,users") for path in paths]
+    for link in map(ubp.Link, (*files, Tr38901(4, 2), ubp.OneRing(8, 3))):
+        expected = link.draw(3, 0).h
+        for twin in (copy.deepcopy(link), pickle.loads(pickle.dumps(link))):
+            assert torch.equal(twin.draw(3, 0).h, expected)

@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from conftest import finish
 from sionna.phy import channel, mapping, mimo, ofdm
 from support import double, sample
 
@@ -130,3 +131,37 @@ def test_sionnas_detectors_are_contenders_and_outer_iterations_help():
     assert all(
         three < 0.7 * one for one, three in zip(block_errors(1), block_errors(3), strict=True)
     )
+
+
+def test_symbols_and_a_link_without_noise_under_compile(spawn):
+    """In a process of its own, as in `test_conventions.py`."""
+    script = """
+import numpy as np, pytest, torch, unfolded_bp as ubp
+from sionna.phy import mimo, ofdm
+grid, streams = ofdm.ResourceGrid(2, 4, 30e3, num_tx=2), mimo.StreamManagement(np.ones((1, 2)), 1)
+y, h = (torch.randn(3, 1, 4, *more, 2, 4, dtype=torch.cfloat) for more in ((), (2, 1)))
+call = y, h, torch.tensor(0.0), torch.tensor(0.1)
+for output in (None, "symbol"):
+    adapter = ubp.SionnaDetector(ubp.load_detector("zf", 4), True, output)
+    block = ofdm.OFDMDetector(adapter, "symbol", grid, streams)
+    assert torch.equal(torch.compile(block, backend="eager")(*call), block(*call))
+
+batch = ubp.Link(ubp.Kronecker(4, 4, 0.99, 0.99), "16qam").draw(20, 200)
+adapter = ubp.SionnaDetector(ubp.load_detector("mmse", 4), hard_out=True)
+s = torch.zeros(20, 1, 4, 4, dtype=torch.cfloat)
+s[0] = 1e-20 * (torch.eye(4) + 1)
+for each in (adapter, torch.compile(adapter, fullgraph=True, backend="eager")):
+    assert torch.equal(each(batch.y, batch.h, s) > 0, batch.bits)
+print("passed")
+"""
+    assert finish(spawn("-c", script)).split()[-1] == "passed"
+
+
+def test_the_first_import_of_sionna_leaves_pytorchs_seed_alone(spawn):
+    script = """
+import torch, unfolded_bp as ubp
+before = torch.manual_seed(0).get_state()
+ubp.Link(ubp.Rayleigh(4, 2), code={"rate": 0.5, "length": 64}).draw(1, 0)
+print(torch.equal(torch.get_rng_state(), before))
+"""
+    assert finish(spawn("-c", script)).split()[-1] == "True"

@@ -1,5 +1,7 @@
 """Small tools around PyTorch: what a tensor is used for, constants, seeds and modes."""
 
+import random
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -50,17 +52,31 @@ def as_tensor(value: Any) -> Any:
 def seeded(seed: int, device: torch.device | str = "cpu") -> Iterator[None]:
     """Seed the global generators that a user's code may draw from, and restore them afterwards."""
     device = torch.device(device)
-    numpy_state = np.random.get_state()
-    with torch.random.fork_rng([device] if device.type == "cuda" else []):
+    with ExitStack() as restore:
+        restore.enter_context(torch.random.fork_rng([device] if device.type == "cuda" else []))
         torch.default_generator.manual_seed(seed)
-        np.random.seed(seed % 2**32)
         if device.type == "cuda":
             with torch.cuda.device(device):
                 torch.cuda.manual_seed(seed)
-        try:
-            yield
-        finally:
-            np.random.set_state(numpy_state)
+        restore.callback(np.random.set_state, np.random.get_state())
+        np.random.seed(seed % 2**32)
+        restore.callback(random.setstate, random.getstate())
+        random.seed(f"python {seed}")
+        if (sionna := sys.modules.get("sionna.phy.config")) is not None:
+            _seed_sionna(sionna.config, seed, restore)
+        yield
+
+
+def _seed_sionna(config: Any, seed: int, restore: ExitStack) -> None:
+    """Its generators get other seeds than PyTorch's, or the two would draw the same numbers."""
+    restore.callback(config.py_rng.setstate, config.py_rng.getstate())
+    config.py_rng.seed(f"sionna {seed}")
+    bits = config.np_rng.bit_generator
+    restore.callback(setattr, bits, "state", bits.state)
+    bits.state = type(bits)(seed).state
+    for generator in map(config.torch_rng, config.available_devices):
+        restore.callback(generator.set_state, generator.get_state())
+        generator.manual_seed(seed ^ 0x5107_7A00)
 
 
 class _ExactProducts:

@@ -10,7 +10,7 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from unfolded_bp.errors import UsageError, check_integer, construct
+from unfolded_bp.errors import UsageError, check_integer, construct, warn
 from unfolded_bp.files import import_siblings
 from unfolded_bp.tensors import as_tensor, seeded
 
@@ -127,6 +127,18 @@ class ChannelSource:
                 f"here {shape}, not {found}"
             )
         return Drops(h.to(generator.device, torch.complex64))
+
+    def warn_unless_repeatable(self) -> None:
+        """Resuming, ranks and validation all rest on a seed giving the same channels again."""
+        if self.is_built_in():
+            return
+        # The first draw may import a library, which may reseed its generator.
+        _, first, second = (self.draw(range(2), torch.Generator().manual_seed(0)) for _ in range(3))
+        if not torch.allclose(first.h, second.h, equal_nan=True):
+            warn(
+                f"{type(self).__name__} gives other channels each time for one seed, so results "
+                "will not repeat: draw from the generator that `channels` is given"
+            )
 
     def part(self, name: str) -> Self:
         """The source for `train` or `validation`. Only a finite one has parts that differ."""

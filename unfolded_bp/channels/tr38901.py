@@ -32,9 +32,23 @@ class Tr38901(ChannelSource):
         super().__init__(antennas, users)
         self.scenario = check_choice("scenario", str(scenario).lower(), ("umi", "uma"))
         self.carrier_hz = 1e9 * check_number("carrier_ghz", carrier_ghz, 0.5, 100)
-        self._phy = extras.sionna("phy", "channel=3gpp")
+        extras.sionna("phy", "channel=3gpp")
         self._family = {"umi": "UMi", "uma": "UMa"}[self.scenario]
         self.label = f"3GPP {self._family}"
+        self._forget()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: v for k, v in vars(self).items() if k not in ("_models", "_seeded")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._forget()
+
+    @property
+    def _phy(self) -> Any:
+        return extras.sionna("phy", "channel=3gpp")
+
+    def _forget(self) -> None:
         self._models: dict[str, Any] = {}
         # Drawing costs far more than detecting, and every SNR point asks for the same drops.
         batches = _REMEMBERED_LINKS // (self.most_drops * self.antennas * self.users)
@@ -47,8 +61,7 @@ class Tr38901(ChannelSource):
 
     def _generate(self, seed: int, count: int, device: str) -> torch.Tensor:
         step = max(1, _LINKS_AT_ONCE // (self.antennas * self.users))
-        # Sionna draws from its own global generators, and seeding them seeds PyTorch's too.
-        with torch.random.fork_rng(range(torch.cuda.device_count())):
+        with extras.keeping_seeds():  # Sionna draws from its own global generators
             self._phy.config.seed = seed
             # Sionna adds the GPU's index to the seed, so each rank would draw other channels.
             if device != "cpu":

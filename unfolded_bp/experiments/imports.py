@@ -8,6 +8,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from unfolded_bp import extras
 from unfolded_bp.errors import UsageError
 
 
@@ -29,7 +30,11 @@ def imported_object(reference: str) -> Any:
     """What `FILE.py:NAME` or `MODULE:NAME` stands for."""
     home, _, name = str(reference).rpartition(":")
     try:
+        if home.partition(".")[0] == "sionna":
+            extras.sionna("phy", reference)
         module = import_file(home) if home.endswith(".py") else importlib.import_module(home)
+    except UsageError:
+        raise
     except (ModuleNotFoundError, ValueError) as error:
         raise UsageError(f"cannot import {reference}: {error}") from None
     try:

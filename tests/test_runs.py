@@ -1,0 +1,72 @@
+"""A run's folder answers for one experiment only, and loses nothing."""
+
+import random
+from functools import partial
+
+import numpy as np
+import pytest
+import torch
+from sionna.phy import channel, config, mimo
+
+import unfolded_bp as ubp
+
+LINK = ubp.Link(ubp.Rayleigh(8, 4))
+SIZE = "channel=rayleigh", "system.antennas=8", "system.users=8"
+SCALE = 1.0
+pytestmark = pytest.mark.usefixtures("no_pictures")
+
+
+def limited(y, h, n0, most):
+    """Alike on the few drops that are probed, where no LLR comes near the limit."""
+    return ubp.load_detector("mmse")(y, h, n0).clamp(-most, most)
+
+
+class Limited:
+    def __init__(self, most):
+        self.most, self.calls, self.log = most, 0, []
+
+    def __call__(self, y, h, n0):
+        self.calls += 1
+        self.log.append(len(y))
+        return limited(y, h, n0, float(self.most) * SCALE)
+
+
+RIVALS = {
+    "closure": lambda k: lambda y, h, n0: limited(y, h, n0, 1e3 * k),
+    "default": lambda k: lambda y, h, n0, most=1e3 * k: limited(y, h, n0, most),
+    "partial": lambda k: partial(limited, most=1e3 * k),
+    "attribute": lambda k: Limited(1e3 * k),
+    "tensor": lambda k: Limited(torch.tensor(1e3 * k)),
+    "sionna": lambda k: mimo.KBestDetector("bit", 4, 16 * k, "qam", 2, hard_out=True),
+    "sionna by name": lambda k: {
+        "call": "sionna.phy.mimo:EPDetector",
+        "arguments": {"output": "bit", "num_bits_per_symbol": 2, "l": 9 + k, "hard_out": True},
+    },
+}
+
+
+def test_own_channels_repeat_from_sionnas_and_pythons_generators_and_leave_them_alone():
+    class Borrowed(ubp.ChannelSource):
+        model = channel.GenerateFlatFadingChannel(2, 4)
+
+        def channels(self, count, generator):
+            turn = random.random() + config.np_rng.random() + config.py_rng.random()
+            self.unlike_pytorchs = (h := self.model(count)) - torch.randn_like(h)
+            return h * np.exp(1j * turn)
+
+    link, states = ubp.Link(Borrowed(4, 2)), (random.getstate(), config.torch_rng().get_state())
+    assert torch.equal(link.draw(3, 0).h, link.draw(3, 0).h)
+    assert (link.draw(3, 0).h.abs() != link.draw(3, 0, seed=1).h.abs()).all()
+    assert link.source.unlike_pytorchs.abs().mean() > 0.5
+    assert random.getstate() == states[0] and torch.equal(config.torch_rng().get_state(), states[1])
+
+
+def test_a_source_with_a_generator_of_its_own_is_warned_of():
+    class Private(ubp.ChannelSource):
+        rng = np.random.default_rng(0)
+
+        def channels(self, count, generator):
+            return self.rng.normal(size=(count, 4, 2)) + 1j
+
+    with pytest.warns(ubp.DetectorWarning, match="draw from the generator"):
+        ubp.evaluate(ubp.Link(Private(4, 2)), "mmse", 0, max_bits=8)
