@@ -10,9 +10,12 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 from unfolded_bp import extras
-from unfolded_bp.errors import UsageError, check_integer, check_number
+from unfolded_bp.errors import UsageError, check_integer, check_number, warn
 
 _LARGEST_LLR = 20.0  # the decoder limits its input and output to this
+_HIGHEST_RATE, _LONGEST_ON_BASE_GRAPH_2 = 0.95, 3824
+_USUAL_ITERATIONS = 20
+_TYPED_RATE = 5e-4  # 0.333 means a third
 Bits = Bool[Tensor, "D M K"]
 Llrs = Float[Tensor, "D T M bits"]
 
@@ -30,7 +33,7 @@ class Ldpc:
 
     rate: float
     length: int = 576
-    iterations: int = 20
+    iterations: int = _USUAL_ITERATIONS
     outer_iterations: int = 1
 
     def __post_init__(self) -> None:
@@ -40,7 +43,12 @@ class Ldpc:
 
     @property
     def message_length(self) -> int:
-        return round(self.rate * self.length)
+        """The nearest whole number of bits that leaves the rate on its side of 5G's limits."""
+        bits = round(self.rate * self.length)
+        if self.rate <= _HIGHEST_RATE < bits / self.length:
+            return bits - 1
+        least = 1 / 5 if bits <= _LONGEST_ON_BASE_GRAPH_2 else 1 / 3
+        return bits + (bits / self.length < least <= self.rate + _TYPED_RATE)
 
     def encode(self, message: Bits, bits_per_symbol: int) -> Bool[Tensor, "D T M bits"]:
         encoder = _blocks(self, bits_per_symbol, str(message.device))[0]
@@ -67,7 +75,24 @@ def _blocks(code: Ldpc, bits_per_symbol: int, device: str) -> tuple[Any, Any, An
         ) from None
     options = {"cn_update": "boxplus", "num_iter": code.iterations, **place}
     soft = ldpc.LDPC5GDecoder(encoder, hard_out=False, return_infobits=False, **options)
-    return encoder, ldpc.LDPC5GDecoder(encoder, **options), soft
+    hard, name = ldpc.LDPC5GDecoder(encoder, **options), f"rate {code.rate}, length {code.length}"
+    if not _decodes_without_noise(encoder, hard):
+        fault = (
+            f"the 5G code of {name} fails even without noise, since {code.iterations} iterations "
+            "do not recover its punctured bits: raise code.iterations, or lower code.rate"
+        )
+        usual = options | {"num_iter": max(code.iterations, _USUAL_ITERATIONS)}
+        if not _decodes_without_noise(encoder, ldpc.LDPC5GDecoder(encoder, **usual)):
+            raise UsageError(fault)
+        warn(fault)  # a decoder that is cut short may be what is studied
+    return encoder, hard, soft
+
+
+def _decodes_without_noise(encoder: Any, decoder: Any) -> bool:
+    """A bit of which nothing is known is decoded as one value, so both values are sent."""
+    message = torch.arange(2.0, dtype=torch.float32, device=encoder.device)
+    message = message[:, None].repeat(1, encoder.k)
+    return bool((decoder(_LARGEST_LLR * (2 * encoder(message) - 1)) == message).all())
 
 
 def _run(decoder: Any, llr: Llrs) -> Tensor:
