@@ -8,12 +8,18 @@ from unfolded_bp.errors import UsageError
 from unfolded_bp.files import read_text
 
 _COMMENTS = ("#", "%", "sep=", '"sep=')
+_FORMULAS = ("=", "+", "-", "@")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+")
 
 
 def read_rows(path: Path) -> list[tuple[int, list[str]]]:
     """Each line's number and cells, without blank lines, comments and empty columns."""
-    text = read_text(path).replace("\N{MINUS SIGN}", "-").replace("\xa0", " ").rstrip("\x1a")
+    text = (
+        read_text(path, or_windows=True)
+        .replace("\N{MINUS SIGN}", "-")
+        .replace("\xa0", " ")
+        .rstrip("\x1a")
+    )
     lines = [(k, line.strip(" ")) for k, line in enumerate(text.splitlines(), start=1)]
     lines = [(k, line) for k, line in lines if line.strip() and not line.startswith(_COMMENTS)]
     delimiter = _delimiter([line for _, line in lines])
@@ -40,6 +46,16 @@ def as_float(cell: str, where: str) -> float:
         return float(cell.replace(",", "."))
     except ValueError:
         raise UsageError(f"{where}: {cell!r:.40} is not a number") from None
+
+
+def as_text_cell(text: str) -> str:
+    """With the apostrophe that keeps a spreadsheet from running it as a formula."""
+    return f"'{text}" if text.lstrip().startswith(_FORMULAS) else text
+
+
+def from_text_cell(cell: str) -> str:
+    """Undo `as_text_cell`."""
+    return cell[1:] if cell.startswith("'") and cell[1:].lstrip().startswith(_FORMULAS) else cell
 
 
 def _delimiter(lines: list[str]) -> str | None:

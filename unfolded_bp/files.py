@@ -32,8 +32,11 @@ def write_atomically(path: Path, content: str | bytes) -> None:
         partial.unlink(missing_ok=True)
 
 
-def read_text(path: Path) -> str:
-    """Text in UTF-8, or in the UTF-16 or UTF-32 that a byte-order mark or zero bytes reveal."""
+def read_text(path: Path, or_windows: bool = False) -> str:
+    """Text in UTF-8, or in the UTF-16 or UTF-32 that a byte-order mark or zero bytes reveal.
+
+    `or_windows` takes anything else for the Western code page, in which Excel saves CSV.
+    """
     try:
         content = path.read_bytes()
     except FileNotFoundError:
@@ -41,6 +44,8 @@ def read_text(path: Path) -> str:
     try:
         return content.decode(json.detect_encoding(content))
     except UnicodeDecodeError:
+        if or_windows and b"\0" not in content:
+            return content.decode("cp1252", "replace")
         raise UsageError(f"{path} is not text in UTF-8 or UTF-16: save it as one of them") from None
 
 

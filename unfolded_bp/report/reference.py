@@ -4,7 +4,7 @@ import math
 from pathlib import Path
 from typing import NamedTuple
 
-from unfolded_bp.delimited import as_float, read_rows
+from unfolded_bp.delimited import as_float, from_text_cell, read_rows
 from unfolded_bp.errors import UsageError
 from unfolded_bp.files import SHIPPED
 from unfolded_bp.presets import spelling
@@ -42,9 +42,8 @@ def read_reference(name: str | Path, offset_db: float, metric: str, is_coded: bo
         snr_db, rate = (as_float(row.get(column, ""), where) for column in (axis, metric))
         if not (0 <= rate <= 1 and math.isfinite(snr_db)):
             raise UsageError(f"{where}: the SNR must be finite, and {metric} between 0 and 1")
-        marks.append(
-            Mark(row.get("detector") or path.stem, row.get("source", ""), snr_db + shift, rate)
-        )
+        detector = from_text_cell(row.get("detector") or path.stem)
+        marks.append(Mark(detector, row.get("source", ""), snr_db + shift, rate))
     if not marks:
         raise UsageError(f"{path} has no row with a value for {metric}")
     return [mark for mark in marks if mark.rate]

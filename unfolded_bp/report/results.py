@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from unfolded_bp.delimited import as_text_cell
 from unfolded_bp.errors import UsageError, check_choice
 from unfolded_bp.files import read_record, write_atomically, write_record
 from unfolded_bp.report.layout import as_html, as_text
@@ -166,6 +167,8 @@ def _rates(name: str, count: ErrorCount) -> dict[str, float]:
 
 
 def _cell(column: str, value: Any) -> Any:
+    if isinstance(value, str):
+        return as_text_cell(value)
     if isinstance(value, dict):
         return " ".join(f"{name}={count}" for name, count in value.items())
     return format(value, _DIGITS.get(column, ".6e")) if isinstance(value, float) else value
