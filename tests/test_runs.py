@@ -62,6 +62,18 @@ def test_a_reference_in_excels_code_page(tmp_path):
     assert read_reference(tmp_path / "r.csv", 0, "ber", False) == [("mmse", "Céspedes", -1.5, 0.02)]
 
 
+@pytest.mark.parametrize(
+    ("typed", "meant"), [("-2:1", [-2, -1, 0, 1]), ("1:2:5", [1, 3, 5]), ("[2:3.0]", [2, 3])]
+)
+def test_a_range_in_yaml_is_no_number_in_base_60(command, tmp_path, typed, meant):
+    (tmp_path / "c" / "experiment").mkdir(parents=True)
+    (tmp_path / "c" / "experiment" / "mine.yaml").write_text(
+        f"# @package _global_\nsnr_db: {typed}"
+    )
+    words = "experiment=mine", "--config-dir", "c", *SIZE, "detector=mmse", "stop.max_bits=100"
+    assert [float(r["snr_db"]) for r in command("evaluate", *words, quick=False).rows()] == meant
+
+
 def test_own_channels_repeat_from_sionnas_and_pythons_generators_and_leave_them_alone():
     class Borrowed(ubp.ChannelSource):
         model = channel.GenerateFlatFadingChannel(2, 4)

@@ -1,6 +1,8 @@
 """The presets' names, and YAML as users save it. This file imports no PyTorch."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -34,9 +36,26 @@ _Loader.add_implicit_resolver(
 )
 
 
+@contextmanager
+def colons_as_text() -> Iterator[None]:
+    """YAML 1.1 reads the range -2:10 as a number in base 60. Hydra's reader inherits from this."""
+    table = yaml.SafeLoader.yaml_constructors
+    usual = {tag: table[tag] for tag in ("tag:yaml.org,2002:int", "tag:yaml.org,2002:float")}
+
+    def construct(loader: Any, node: Any) -> Any:
+        return node.value if ":" in node.value else usual[node.tag](loader, node)
+
+    table.update(dict.fromkeys(usual, construct))
+    try:
+        yield
+    finally:
+        table.update(usual)
+
+
 def read_yaml(path: Path) -> dict[str, Any]:
     try:
-        content = yaml.load(read_text(path), _Loader)
+        with colons_as_text():
+            content = yaml.load(read_text(path), _Loader)
     except yaml.YAMLError as error:
         raise UsageError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from None
     if not isinstance(content, dict):

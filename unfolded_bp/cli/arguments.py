@@ -12,7 +12,18 @@ from unfolded_bp.files import CONF, read_text
 from unfolded_bp.presets import preset_file, read_yaml
 
 _PATH_KEYS = ("out", "weights", "reference", "channel.path")
+_FLAGS_WITH_VALUES = ("--config-dir", "-cd", "--config-path", "-cp", "--config-name", "-cn")
 _PATH_LIST_KEYS = ("compare", "plot", "imports")
+
+
+def flags_first(words: list[str]) -> list[str]:
+    """Hydra takes its keys in one run, and Lightning appends some for the other ranks."""
+    flags = [
+        word.partition("=")[0] in (*_FLAGS_WITH_VALUES, "-m", "--multirun", "-r", "--run")
+        or before in _FLAGS_WITH_VALUES
+        for before, word in pairwise(["", *words])
+    ]
+    return [word for _, word in sorted(zip(flags, words, strict=True), key=lambda p: not p[0])]
 
 
 def for_hydra(words: list[str], scratch: Path) -> list[str]:

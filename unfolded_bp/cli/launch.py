@@ -19,9 +19,10 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from unfolded_bp.cli.arguments import for_hydra
+from unfolded_bp.cli.arguments import flags_first, for_hydra
 from unfolded_bp.errors import Terminated, UsageError, plain_warning
 from unfolded_bp.files import CONF
+from unfolded_bp.presets import colons_as_text
 
 _TYPED: list[str] = []
 
@@ -61,8 +62,8 @@ def _launch(command: str) -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises where it would print
     before = signal.signal(signal.SIGTERM, Terminated.raise_it)
     try:
-        with tempfile.TemporaryDirectory() as scratch:
-            _TYPED[:] = sys.argv[1:]
+        with tempfile.TemporaryDirectory() as scratch, colons_as_text():
+            _TYPED[:] = flags_first(sys.argv[1:])
             sys.argv[1:] = for_hydra(_TYPED, Path(scratch))
             hydra.main(str(CONF), command, version_base="1.3")(_job)()
     except (KeyboardInterrupt, Terminated) as stop:
