@@ -47,6 +47,38 @@ RIVALS = {
 }
 
 
+@pytest.mark.parametrize("make", RIVALS.values(), ids=RIVALS)
+def test_a_rival_with_another_setting_is_refused_and_a_used_one_is_not(make, tmp_path):
+    def run(rival, bits):
+        return ubp.evaluate(LINK, {"mine": rival}, -3, max_bits=bits, batch=50, out=tmp_path)
+
+    run(rival := make(1), 400)
+    run(rival, 800)
+    assert run(make(1), 1200).rows[0]["bits"] == 1200
+    with pytest.raises(ubp.UsageError, match=r"different experiment \(detectors.mine\S+ was"):
+        run(make(2), 1600)
+
+
+def test_a_rival_whose_global_has_changed_is_refused(tmp_path, monkeypatch):
+    def rival(y, h, n0):
+        return limited(y, h, n0, 1e3 * SCALE)
+
+    ubp.evaluate(LINK, rival, 0, max_bits=80, out=tmp_path)
+    monkeypatch.setitem(globals(), "SCALE", 2.0)
+    with pytest.raises(ubp.UsageError, match=r"SCALE was 1.0, now 2.0"):
+        ubp.evaluate(LINK, rival, 0, max_bits=80, out=tmp_path)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_preset_keeps_its_name_beside_an_edited_copy(order):
+    copy = {"name": "ep", "stages": {"ep": {"family": "Ep", "layers": 1}}}
+    link, options = ubp.Link(ubp.Rayleigh(8, 8)), {"snr_db": 4, "max_bits": 8e3}
+    rows = ubp.evaluate(link, ["zf", *["ep", copy][::order]], **options).rows
+    errors = {row["detector"]: row["bit_errors"] for row in rows}
+    assert errors["ep"] == ubp.evaluate(link, "ep", **options).rows[0]["bit_errors"]
+    assert errors["ep_changed"] > 2 * errors["ep"]
+
+
 @pytest.mark.parametrize("name", ["=1+1", "+a", "-b", "@c"])
 def test_a_spreadsheet_sees_a_name_as_text(name, tmp_path):
     ubp.evaluate(LINK, {name: "mmse"}, -6, max_bits=800, out=tmp_path, convergence={"vectors": 0})

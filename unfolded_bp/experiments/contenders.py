@@ -4,6 +4,7 @@ import copy
 import inspect
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from torch import nn
@@ -13,10 +14,13 @@ from unfolded_bp.detectors.detector import Detector
 from unfolded_bp.detectors.loading import describe, load_detector, weights_file
 from unfolded_bp.errors import UsageError, check_choice, warn
 from unfolded_bp.experiments.imports import imported_object
+from unfolded_bp.extras import sionna_blocks_on
 from unfolded_bp.files import as_list
+from unfolded_bp.presets import preset_names
 from unfolded_bp.simulation.bound import Bound
-from unfolded_bp.simulation.contender import Contender
+from unfolded_bp.simulation.contender import Contender, is_sionna_block
 from unfolded_bp.simulation.link import Link
+from unfolded_bp.tensors import seeded
 
 _REFERENCE = re.compile(r".+\.py:\w+|[\w.]{2,}:[\w.]+")  # FILE.py:NAME or MODULE:NAME
 
@@ -27,46 +31,51 @@ def chosen(detectors: Any, link: Link, backend: str, device: str, seed: int) -> 
     sources = detectors.items() if is_named else [(None, each) for each in as_list(detectors)]
     found: dict[str, Contender] = {}
     for given, source in sources:
-        own_name, subject = _load(source, link, backend, device, seed)
-        name = own_name if given is None else str(given)
-        if name in found and not _are_alike(found[name].subject, subject):
+        contender = _load(source, link, backend, device, seed)
+        name = contender.name if given is None else str(given)
+        if name in found and not _are_alike(found[name].subject, contender.subject):
             if not callable(source) and (stored := weights_file(source)):
                 name = f"{name.partition('@')[0]}@{stored.parent}"
-            elif isinstance(source, str) and len(found) == 1:  # the preset beside its variation
-                found = {f"{name}_changed": Contender(f"{name}_changed", found[name].subject)}
+            elif f"{name}_changed" not in found and _is_preset(name, found[name].subject):
+                name = f"{name}_changed"
+            elif f"{name}_changed" not in found and _is_preset(name, contender.subject):
+                renamed = {name: f"{name}_changed"}
+                found = {renamed.get(own, own): each for own, each in found.items()}
             else:
                 raise UsageError(f"two detectors are named {name}: give one another name")
-        found[name] = Contender(name, subject)
+        found[name] = contender
     if not found:
         raise UsageError("there is no detector to evaluate")
-    return list(found.values())
+    return [replace(contender, name=name) for name, contender in found.items()]
 
 
-def _load(source: Any, link: Link, backend: str, device: str, seed: int) -> tuple[str, Any]:
+def _load(source: Any, link: Link, backend: str, device: str, seed: int) -> Contender:
     bits = link.constellation.bits_per_symbol
     if isinstance(source, str) and _REFERENCE.fullmatch(source):
         source = {"call": source}
     if isinstance(source, Mapping) and "call" in source:
         for key in source:
             check_choice("key beside call", key, ("call", "name", "arguments"))
-        name, source = source.get("name"), _built(source["call"], source.get("arguments"))
-        return name or _name_of(source), _placed(source, link, backend, device)
+        built = _built(source["call"], source.get("arguments"), device, seed)
+        name = str(source.get("name") or _name_of(built))
+        return Contender(name, _placed(built, link, backend, device), source.get("arguments"))
     if callable(source):
-        return _name_of(source), _placed(source, link, backend, device)
+        return Contender(_name_of(source), _placed(source, link, backend, device))
     stored = weights_file(source)
     if stored is None and (description := describe(source)).get("genie"):
-        return description["name"], Bound(link.constellation)
+        return Contender(description["name"], Bound(link.constellation))
     detector = load_detector(source, bits, backend=backend, seed=seed)
     if stored is not None:
         detector.name = f"{detector.name}@{stored.resolve().parent.name}"
-    return detector.name, _placed(detector, link, backend, device)
+    return Contender(detector.name, _placed(detector, link, backend, device))
 
 
-def _built(reference: str, arguments: Mapping[str, Any] | None) -> Any:
+def _built(reference: str, arguments: Mapping[str, Any] | None, device: str, seed: int) -> Any:
     target = imported_object(reference)
     if inspect.isclass(target) or arguments is not None:
         try:
-            target = target(**(arguments or {}))
+            with sionna_blocks_on(device), seeded(seed, device):
+                target = target(**(arguments or {}))
         except TypeError as error:
             raise UsageError(
                 f"{reference}: {error}. Give {{call: ..., arguments: {{...}}}}"
@@ -85,6 +94,8 @@ def _name_of(subject: Any) -> str:
 def _placed(subject: Any, link: Link, backend: str, device: str) -> Any:
     """A detector is copied, so that the caller's keeps its device and mode."""
     if not isinstance(subject, Detector):
+        if is_sionna_block(subject) and (own := getattr(subject, "device", device)) != device:
+            warn(f"{_name_of(subject)} runs on {own}, where it was built: build it with {device=}")
         return subject.to(device) if isinstance(subject, nn.Module) else subject
     if subject.constellation != link.constellation:
         raise UsageError(
@@ -97,6 +108,14 @@ def _placed(subject: Any, link: Link, backend: str, device: str) -> Any:
     detector = copy.deepcopy(subject).to(device).eval()
     detector.backend = subject.backend if backend == "auto" else backend
     return detector
+
+
+def _is_preset(name: str, subject: Any) -> bool:
+    """Whether this is the unchanged preset of that name, which no variation may take it from."""
+    if name not in preset_names() or not isinstance(subject, Detector):
+        return isinstance(subject, Bound)
+    bits = subject.constellation.bits_per_symbol
+    return not describe(name).get("genie") and _are_alike(subject, load_detector(name, bits))
 
 
 def _are_alike(a: Any, b: Any) -> bool:

@@ -5,7 +5,7 @@ import inspect
 import json
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from fnmatch import fnmatchcase
 from functools import partial
@@ -16,6 +16,7 @@ from torch import nn
 
 from unfolded_bp.detectors import weights
 from unfolded_bp.detectors.detector import Detector
+from unfolded_bp.experiments.state import state_of
 from unfolded_bp.simulation.bound import Bound
 from unfolded_bp.simulation.contender import Contender
 from unfolded_bp.simulation.link import Link
@@ -35,6 +36,10 @@ ADDED = {
     "batch": ANYTHING,
     "*own_code": ANYTHING,
     "*own_output": ANYTHING,
+    "*own_state": ANYTHING,
+    "*precision": ANYTHING,
+    "device": ANYTHING,
+    "training.optimizer_settings": ANYTHING,
 }
 _LIBRARIES = ("builtins", "torch.", "sionna.", f"{__name__.partition('.')[0]}.")
 _PROBED_VALUES = 24
@@ -43,19 +48,16 @@ _PROBED_VALUES = 24
 def of_link(link: Link) -> dict[str, Any]:
     record = link.identity()
     if not link.source.is_built_in():
-        h = link.source.draw(range(2), torch.Generator().manual_seed(0)).h
-        record["channel"] |= {
-            "own_code": source_digest([type(link.source)]),
-            "own_output": _probe(h.abs()),
-        }
+        record["channel"] |= _of_own(
+            link.source,
+            source_digest([type(link.source)]),
+            lambda: link.source.draw(range(2), torch.Generator().manual_seed(0)).h.abs(),
+        )
     return record
 
 
 def of_contender(contender: Contender, link: Link, device: str) -> dict[str, Any]:
-    """A user's own code is known by its text, and by its output on a few fixed drops.
-
-    The output shows edits to whatever that code imports or closes over.
-    """
+    """A detector is known by its stages and values, and a user's own code as in `_of_own`."""
     subject = contender.subject
     record: dict[str, Any] = {}
     if isinstance(subject, Detector):
@@ -64,14 +66,25 @@ def of_contender(contender: Contender, link: Link, device: str) -> dict[str, Any
             "values": values_record(weights.values_of(subject)),
         }
         record["fallback"] = subject.description.get("fallback") or None
+        record["precision"] = "double" if subject.is_double else "single"
     elif isinstance(subject, Bound):
         return record
     parts = [type(each) for each in subject.modules()] if isinstance(subject, nn.Module) else []
     if (code := source_digest([subject, type(subject), *parts])) or not record:
         with torch.no_grad(), seeded(0, device):
-            llr = contender.ready_for(link.draw(2, 0.0, device=device))(None).llr
-        record |= {"own_code": code, "own_output": _probe(llr)}
-    return record
+            call = contender.ready_for(link.draw(2, 0.0, device=device))
+            record |= _of_own(subject, code, lambda: call(None).llr)
+    return record if contender.arguments is None else record | {"arguments": contender.arguments}
+
+
+def _of_own(subject: Any, code: str | None, use: Callable[[], torch.Tensor]) -> dict[str, Any]:
+    """Its text, the settings that it holds, and its output on a few fixed drops.
+
+    What a use changes is a counter or a cache, and no setting.
+    """
+    before, output, after = state_of(subject), _probe(use()), state_of(subject)
+    state = {path: value for path, value in after.items() if before.get(path) == value}
+    return {"own_code": code, "own_output": output, "own_state": state}
 
 
 def values_record(values: Mapping[str, Any]) -> dict[str, Any]:
@@ -112,6 +125,10 @@ def first_difference(stored: Any, given: Any, path: str = "") -> str | None:
             for a, b in zip(stored, given, strict=False)
         )
         return None if all(close) else f"{path.rpartition('.')[0]} gives other values than it did"
+    if path.endswith("own_state"):  # a part that only one has was made on the way
+        changed = (k for k in stored if k in given and not _is_same(stored[k], given[k]))
+        owner = path.rpartition(".")[0]
+        return next((f"{owner}.{k} was {stored[k]}, now {given[k]}" for k in changed), None)
     if isinstance(stored, dict) and isinstance(given, dict):
         places = {key: f"{path}.{key}".lstrip(".") for key in {**stored, **given}}
         pairs = [
@@ -129,6 +146,16 @@ def first_difference(stored: Any, given: Any, path: str = "") -> str | None:
     return next(filter(None, found), None)
 
 
+def _is_same(a: Any, b: Any) -> bool:
+    return bool(a == b) or (
+        isinstance(a, float) and isinstance(b, float) and math.isclose(a, b, rel_tol=1e-6)
+    )
+
+
+def without_addresses(text: str) -> str:
+    return re.sub(r" at 0x\w+", "", text)
+
+
 def _added(place: str) -> Any:
     return next((value for pattern, value in ADDED.items() if fnmatchcase(place, pattern)), None)
 
@@ -141,4 +168,4 @@ def _probe(values: torch.Tensor) -> list[float]:
 def _plain(value: Any) -> Any:
     if hasattr(value, "tolist"):
         return digest(value.tolist()) if getattr(value, "ndim", 0) else value.tolist()
-    return re.sub(r" at 0x\w+", "", str(value))
+    return without_addresses(str(value))

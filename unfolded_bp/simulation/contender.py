@@ -22,6 +22,7 @@ class Contender:
 
     name: str
     subject: Any
+    arguments: Any = None  # that it was built with, where known
 
     @property
     def takes_prior(self) -> bool:
@@ -63,10 +64,7 @@ class Contender:
 
     @property
     def _is_sionnas(self) -> bool:
-        modules = (kind.__module__ for kind in type(self.subject).__mro__)
-        return isinstance(self.subject, SionnaDetector) or any(
-            m.startswith("sionna.") for m in modules
-        )
+        return isinstance(self.subject, SionnaDetector) or is_sionna_block(self.subject)
 
     @property
     def _parameters(self) -> Any:
@@ -99,6 +97,10 @@ class Contender:
         if batch.message is not None and ((llr == 0) | (llr == 1)).all():
             raise UsageError(f"{self.name} returns bits, and the decoder needs LLRs")
         return llr
+
+
+def is_sionna_block(subject: Any) -> bool:
+    return any(kind.__module__.startswith("sionna.") for kind in type(subject).__mro__)
 
 
 def _named(prior: Tensor | None) -> dict[str, Tensor]:
