@@ -79,6 +79,26 @@ def test_a_preset_keeps_its_name_beside_an_edited_copy(order):
     assert errors["ep_changed"] > 2 * errors["ep"]
 
 
+def test_an_interrupted_growth_hides_no_row_and_shows_no_unfinished_one(tmp_path, monkeypatch):
+    monkeypatch.setattr("unfolded_bp.experiments.evaluation._SAVE_EVERY_SECONDS", -1)
+    options = {"batch": 100, "max_bits": 4000, "out": tmp_path, "convergence": {"vectors": 0}}
+    batches = []
+
+    def fragile(y, h, n0):
+        batches.append(len(y))
+        if len(y) == 100 and batches.count(100) == 3:
+            raise KeyboardInterrupt
+        return limited(y, h, n0, 20)
+
+    before = ubp.evaluate(LINK, "mmse", [0, 3], **options).rows
+    with pytest.raises(KeyboardInterrupt):
+        ubp.evaluate(LINK, ["mmse", fragile], [0, 3], **options)
+    assert ubp.Results.load(tmp_path).rows == before
+    assert ubp.evaluate(LINK, "mmse", [0, 3], **options).rows == before
+    after = ubp.evaluate(LINK, ["mmse", fragile], [0, 3], **options).rows
+    assert [row["bit_errors"] for row in after] == [row["bit_errors"] for row in before] * 2
+
+
 @pytest.mark.parametrize("name", ["=1+1", "+a", "-b", "@c"])
 def test_a_spreadsheet_sees_a_name_as_text(name, tmp_path):
     ubp.evaluate(LINK, {name: "mmse"}, -6, max_bits=800, out=tmp_path, convergence={"vectors": 0})

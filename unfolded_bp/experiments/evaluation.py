@@ -227,7 +227,8 @@ def _count(simulation: MonteCarlo, results: Results, out: Path | None, verbose: 
         print(line)
     say(results.title + (f" -> {out}" if out else "") + " (continuing)" * bool(results.points))
     say(table.header(results, link.code is not None), flush=True)
-    saved, has_changed = time.monotonic(), False
+    saved = time.monotonic()
+    has_changed = not all(t.finished for point in results.points for t in point.tallies.values())
     with progress_bar(1.0, shown=simulation.ranks.rank == 0) as bar:
         for point, progress in simulation.run(results.points):
             has_changed |= not point.finished

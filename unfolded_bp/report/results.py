@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 COUNTS_FILE, CSV_FILE = "counts.json", "results.csv"
-FORMAT_VERSION = 2  # adds the SNR axis, the metric, and how far vectors went through searches
+FORMAT_VERSION = 3  # each detector's tally says whether it is finished
 _DIGITS = {"snr_db": "g", "es_n0_db": ".4f", "ebn0_db": ".4f", "seconds": ".4f"}
 
 
@@ -79,7 +79,7 @@ class Results:
         return [
             (point.snr_db, point.tallies[detector])
             for point in self.points
-            if point.finished and detector in point.tallies
+            if detector in point.tallies and point.tallies[detector].finished
         ]
 
     def crossing(self, detector: str, rate: float | None = None) -> Crossing | None:
@@ -110,6 +110,8 @@ class Results:
             writer.writeheader()
             writer.writerows({key: _cell(key, value) for key, value in row.items()} for row in rows)
             write_atomically(Path(folder, CSV_FILE), text.getvalue())
+        else:
+            Path(folder, CSV_FILE).unlink(missing_ok=True)
 
     def __repr__(self) -> str:
         return f"{self.title}\n{as_text(self._table())}"

@@ -19,6 +19,8 @@ def lines(results: Results, point: Point, bits_per_vector: int) -> list[str]:
     """One line for each detector at a finished point."""
     shown = []
     for name, tally in point.tallies.items():
+        if not tally.finished:
+            continue
         count = tally.symbols if results.metric == "ser" else tally.bits
         below = results.ebn0_offset_db if results.snr_axis == "es_n0" else results.axis_offset_db
         cells = [

@@ -88,6 +88,7 @@ class Tally:
     seconds: float
     reached: dict[str, int] = field(default_factory=dict)  # vectors, by the name of the search
     unproved: int | None = None  # vectors that a sphere decoder could not prove
+    finished: bool = False  # it once had enough, and stays a result while it grows
 
     @classmethod
     def empty(cls, distinct: int | None) -> "Tally":

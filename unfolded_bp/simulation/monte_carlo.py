@@ -33,7 +33,8 @@ class Point:
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Point":
-        tallies = {name: Tally.from_dict(each) for name, each in stored["tallies"].items()}
+        older = {"finished": stored["finished"]}  # until format 2, a point finished as a whole
+        tallies = {name: Tally.from_dict(older | each) for name, each in stored["tallies"].items()}
         return cls(**{**stored, "tallies": tallies})
 
 
@@ -91,6 +92,8 @@ class MonteCarlo:
                 self._advance(point, active, behind)
             point.tallies = {name: each for name, each in point.tallies.items() if each.drops}
             point.finished = True
+            for each in active:
+                point.tallies[each.name].finished = True
             yield point, 1.0
             counts = {name: each.scored(self.stop.metric) for name, each in point.tallies.items()}
             active = [each for each in active if not self.grid.ends_curve(counts[each.name])]
