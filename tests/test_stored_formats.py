@@ -2,14 +2,17 @@
 
 import json
 import shutil
+import warnings
 
 import pytest
 import torch
 from conftest import ROOT
 
 import unfolded_bp as ubp
+from unfolded_bp.simulation.monte_carlo import MonteCarlo
 
 STORED = ROOT / "tests" / "stored" / "1"
+FORMAT_2 = ROOT / "tests" / "stored" / "2"
 SIZE = "system.antennas=16", "system.users=10"
 
 
@@ -66,3 +69,58 @@ def test_a_state_dict_of_format_1():
     expected = 0.5 * state["stages.mf.layers.1.sigma.offset"].exp()
     assert detector.layer_values()["sigma"][2] == pytest.approx(float(expected))
     assert not detector.layers[1].damping.is_zero
+
+
+CODED = "channel=rayleigh", "system.antennas=6", "system.users=4", "system.modulation=16qam"
+CODED += "code.rate=0.5", "code.length=96", "code.iterations=5", "batch=20", "detector=mmse"
+TRAINED = "channel=rayleigh", "system.antennas=8", "system.users=8", "snr_db=[2,8]", "detector=ep"
+TRAINED += "detector.stages.ep.layers=3", "detector.stages.ep.damping=0.1"
+TRAINED += "training.channels_per_step=16", "training.learning_rate=0.3"
+TRAINED += ("training.validation_vectors=1000",)
+
+
+def block_counts(folder):
+    rows = ubp.Results.load(folder).rows
+    return {(r["detector"], r["snr_db"]): (r["blocks"], r["block_errors"]) for r in rows}
+
+
+def test_an_evaluation_of_format_2_opens_whole():
+    counts = block_counts(FORMAT_2 / "evaluation")
+    assert len(counts) == 10
+    assert (counts["ml", 2], counts["bound", 2], counts["ep", 60]) == (
+        (212, 109),
+        (212, 43),
+        (212, 0),
+    )
+
+
+def test_stale_counts_are_set_aside_and_the_others_grow(command, tmp_path, monkeypatch):
+    shutil.copytree(FORMAT_2 / "evaluation", tmp_path / "out")
+    options = *CODED, "compare=[ep,ml,bound]", "snr_db=[2,60]", "stop.max_bits=3e4"
+    scored, score = [], MonteCarlo._score
+
+    def spy(simulation, contender, batch, index):
+        if len(batch.y) == 20:
+            scored.append((contender.name, float(batch.n0[0]) < 0.1, index))
+        return score(simulation, contender, batch, index)
+
+    monkeypatch.setattr(MonteCarlo, "_score", spy)
+    with pytest.warns(ubp.DetectorWarning, match="ep, layered_search, ml, mmse at 60 dB are stale"):
+        grown = command("evaluate", *options)
+    anew = {(name, is_at_60) for name, is_at_60, index in scored if index == 0}
+    assert anew == {("ep", False), ("ep", True), ("ml", False), ("ml", True), ("mmse", True)}
+    assert block_counts(grown.out) == block_counts(command("evaluate", *options, out="new").out)
+    for file in (FORMAT_2 / "evaluation").iterdir():
+        assert (grown.out / "before_corrections" / file.name).read_bytes() == file.read_bytes()
+
+    scored.clear()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", ubp.DetectorWarning)
+        command("evaluate", *options)
+    assert not scored
+
+
+def test_a_refused_run_of_format_2_is_left_as_it_was(command, tmp_path):
+    shutil.copytree(FORMAT_2 / "evaluation", tmp_path / "out")
+    assert "seed was 0" in command("evaluate", *CODED, "seed=1", fails=True).error
+    assert block_counts(tmp_path / "out") == block_counts(FORMAT_2 / "evaluation")

@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import nn
 
 from unfolded_bp.backend import BACKENDS, using_backend
@@ -18,11 +19,9 @@ from unfolded_bp.errors import (
     check_integer,
     check_number,
     construct,
-    warn,
 )
 from unfolded_bp.experiments import contenders, folder, identity
 from unfolded_bp.experiments.devices import announce_compilation, existing_device
-from unfolded_bp.experiments.migration import BEFORE_FALLBACK
 from unfolded_bp.progress import progress_bar
 from unfolded_bp.report import table
 from unfolded_bp.report.reference import read_reference
@@ -33,7 +32,7 @@ from unfolded_bp.simulation.monte_carlo import MonteCarlo
 from unfolded_bp.simulation.ranks import joined
 from unfolded_bp.simulation.snr import AXES, SNR_LIMIT_DB, axis_offset_db
 from unfolded_bp.simulation.stopping import Grid, StopRule
-from unfolded_bp.tensors import evaluating
+from unfolded_bp.tensors import evaluating, full_precision
 
 _SAVE_EVERY_SECONDS = 1.0
 _CONVERGENCE_BER = 3e-3  # errors are few, yet enough to count in a small sample
@@ -113,15 +112,16 @@ def evaluate(
     )
     with ExitStack() as stack:
         stack.enter_context(using_backend(check_choice("backend", backend, BACKENDS)))
+        stack.enter_context(full_precision(device))  # for the rivals too
         ranks = stack.enter_context(joined())
         chosen = contenders.chosen(detectors, link, backend, device, seed)
         for each in chosen:
             if isinstance(each.subject, nn.Module):
                 stack.enter_context(evaluating(each.subject))
-            _continue_as_begun(each.name, each.subject, stored)
         size = _batch_size(batch, link, device, stored)
         simulation = MonteCarlo(link, chosen, grid, stop, size, seed, device, offset_db, ranks)
         announce_compilation(device)
+        link.source.warn_unless_repeatable()
         simulation.warm_up()
         results = Results(
             _title(link), [], 10 * math.log10(link.information_bits), [], axis, offset_db
@@ -136,7 +136,12 @@ def evaluate(
         results.rate = grid.rate
         results.detectors = list(dict.fromkeys([each.name for each in chosen] + results.detectors))
         is_leader = ranks.rank == 0
-        _count(simulation, results, path if is_leader else None, verbose and is_leader)
+        try:
+            _count(simulation, results, path if is_leader else None, verbose and is_leader)
+        except torch.OutOfMemoryError:
+            raise UsageError(
+                f"{device} ran out of memory: give a batch below {simulation.batch}, and a new out"
+            ) from None
         if path is not None and is_leader:
             results.save_figures(path)
             _log_convergence(simulation, results, path, *traced)
@@ -162,12 +167,6 @@ def _batch_size(given: int | None, link: Link, device: str, stored: folder.Recor
     if begun not in (None, given):
         raise UsageError(f"that out was counted with batch={begun}: keep it, or give another out")
     return int(given)
-
-
-def _continue_as_begun(name: str, subject: Any, stored: folder.Record | None) -> None:
-    earlier = {} if stored is None else stored["detectors"].get(name, {})
-    if earlier.get("fallback") == BEFORE_FALLBACK and subject.description.pop("fallback", None):
-        warn(f"{name} continues without its fallback to MMSE, which it lacked when this run began")
 
 
 def _open(
@@ -202,9 +201,6 @@ def _open(
 
 def _join_detectors(stored: folder.Record, given: folder.Record) -> None:
     old, new = stored["detectors"], given["detectors"]
-    for name in old.keys() & new.keys():
-        if old[name].get("fallback") == BEFORE_FALLBACK:
-            new[name]["fallback"] = BEFORE_FALLBACK
     stored["detectors"], given["detectors"] = new | old, old | new
 
 

@@ -11,11 +11,12 @@ import yaml
 
 from unfolded_bp.errors import UsageError
 from unfolded_bp.experiments.identity import as_json, first_difference
-from unfolded_bp.experiments.migration import from_format_1
+from unfolded_bp.experiments.migration import STALE, from_format_1, from_format_2
+from unfolded_bp.experiments.stale import set_aside
 from unfolded_bp.files import read_record, write_atomically, write_record
 
 FILE_NAME = "experiment.json"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3  # its counts are those of the corrected detectors
 _NOT_RESULTS = (".", "multirun.yaml")  # hidden files, and what Hydra writes before a job starts
 Record = dict[str, Any]
 
@@ -28,7 +29,8 @@ def stored_experiment(out: Path | None, command: str) -> Record | None:
     stored: Record = record["experiment"]
     if stored.get("command") != command:
         raise _refusal(out, f"command was {stored.get('command')}, now {command}")
-    return from_format_1(stored) if record["format_version"] == 1 else stored
+    stored = from_format_1(stored) if record["format_version"] == 1 else stored
+    return from_format_2(stored) if record["format_version"] <= 2 else stored
 
 
 @contextmanager
@@ -58,10 +60,13 @@ def claimed(
     with _locked(out):
         given = as_json(experiment)
         if (stored := stored_experiment(out, given["command"])) is not None:
+            stale_names = stored.pop(STALE, None)
             if grow is not None:
                 grow(stored, given)
             if difference := first_difference(stored, given):
                 raise _refusal(out, difference)
+            if stale_names is not None:
+                set_aside(out, stored, stale_names)
         write_record(out / FILE_NAME, FORMAT_VERSION, {"experiment": given})
         text = yaml.safe_dump(as_json(config or given), sort_keys=False, allow_unicode=True)
         write_atomically(out / "config.yaml", text)

@@ -1,23 +1,48 @@
-"""`experiment.json` of format 1, which held a command's settings, in today's form."""
+"""`experiment.json` of earlier formats in today's form."""
 
 from collections.abc import Mapping
 from typing import Any
 
-from unfolded_bp.experiments.identity import values_record
+from unfolded_bp.detectors.loading import describe
+from unfolded_bp.experiments.identity import values_record, without_addresses
+from unfolded_bp.experiments.stale import stale_detectors
 from unfolded_bp.files import merged
 from unfolded_bp.modulation import Constellation
 from unfolded_bp.simulation.snr import snr_list
 
-BEFORE_FALLBACK = "counted before there was a fallback"
+STALE = "stale"  # the key of an earlier evaluation's detectors that start afresh
+# Presets whose stages have gained an option, which the trainings begun before them lack.
+_GAINED = {"ep_learned": "least_site", "layered_search": "most_misfit"}
+
+
+def from_format_2(old: dict[str, Any]) -> dict[str, Any]:
+    if old["command"] == "evaluate":
+        stale = stale_detectors(old)
+        kept = {name: each for name, each in old["detectors"].items() if name not in stale}
+        return {**old, "detectors": kept, STALE: stale}
+    if old["command"] == "train":
+        for key in ("loss", "optimizer"):
+            if isinstance(text := old["training"].get(key), str):
+                old["training"][key] = without_addresses(text).partition(" (\nParameter Group")[0]
+    return old
+
+
+def began_as_an_earlier_preset(stored: Mapping[str, Any], given: Mapping[str, Any]) -> bool:
+    """Whether a training's description is the earlier form of the preset that is given now."""
+    if (name := given["name"]) not in _GAINED or stored["name"] != name:
+        return False
+    is_earlier = not any(_GAINED[name] in stage for stage in stored["stages"].values())
+    return is_earlier and given["stages"] == describe(name)["stages"]
 
 
 def from_format_1(old: Mapping[str, Any]) -> dict[str, Any]:
+    """Into format 2. Format 1 held a command's settings."""
     if old["command"] == "evaluate":
         detectors = {
             each["name"]: {
                 "stages": each["stages"],
                 "values": values_record(each["values"]),
-                "fallback": BEFORE_FALLBACK,
+                "fallback": None,
             }
             if "stages" in each
             else {}
