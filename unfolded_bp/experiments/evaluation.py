@@ -36,6 +36,7 @@ from unfolded_bp.tensors import evaluating, full_precision
 
 _SAVE_EVERY_SECONDS = 1.0
 _CONVERGENCE_BER = 3e-3  # errors are few, yet enough to count in a small sample
+_GPU_BYTES = 3.5e9  # a batch that needs double precision takes twice this
 _TRACED_EDGES = 2**19  # a trace holds every layer's messages
 
 
@@ -122,6 +123,8 @@ def evaluate(
         simulation = MonteCarlo(link, chosen, grid, stop, size, seed, device, offset_db, ranks)
         announce_compilation(device)
         link.source.warn_unless_repeatable()
+        if device != "cpu" and batch is None and stored is None:
+            simulation = _fitting_the_gpu(simulation)
         simulation.warm_up()
         results = Results(
             _title(link), [], 10 * math.log10(link.information_bits), [], axis, offset_db
@@ -167,6 +170,13 @@ def _batch_size(given: int | None, link: Link, device: str, stored: folder.Recor
     if begun not in (None, given):
         raise UsageError(f"that out was counted with batch={begun}: keep it, or give another out")
     return int(given)
+
+
+def _fitting_the_gpu(simulation: MonteCarlo) -> MonteCarlo:
+    """With a smaller batch, if a contender needs more memory than the link's size suggests."""
+    fitting = max(1.0, _GPU_BYTES / simulation.bytes_a_drop())
+    size = simulation.batch if fitting >= simulation.batch else 2 ** int(math.log2(fitting))
+    return replace(simulation, batch=min(simulation.ranks.gather(size)))
 
 
 def _open(

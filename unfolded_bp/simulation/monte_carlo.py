@@ -8,6 +8,7 @@ import math
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -17,9 +18,12 @@ from unfolded_bp.errors import UsageError
 from unfolded_bp.simulation.contender import Contender
 from unfolded_bp.simulation.counts import Tally
 from unfolded_bp.simulation.link import Batch, Link, Stream, batch_seed
+from unfolded_bp.simulation.memory import peak_bytes
 from unfolded_bp.simulation.ranks import Ranks
 from unfolded_bp.simulation.stopping import Grid, StopRule
 from unfolded_bp.tensors import seeded, synchronise
+
+_WARM_UP_DROPS = 8
 
 
 @dataclass
@@ -71,6 +75,15 @@ class MonteCarlo:
     offset_db: float = 0.0
     ranks: Ranks = field(default_factory=Ranks)
 
+    def __post_init__(self) -> None:
+        passes = 1 if self.link.code is None else self.link.code.outer_iterations
+        for contender in self.contenders:
+            if passes > 1 and not contender.takes_prior:
+                raise UsageError(
+                    f"{contender.name} cannot use a prior, which code.outer_iterations={passes} "
+                    "needs; layered_search, kbest, ml and ep can"
+                )
+
     def run(self, points: list[Point]) -> Iterator[tuple[Point, float]]:
         """Extend `points`, which holds what earlier runs counted.
 
@@ -103,15 +116,19 @@ class MonteCarlo:
     @torch.no_grad()
     def warm_up(self) -> None:
         """Try a few drops: mistakes show before anything is written, and compiling is not timed."""
-        batch = self._draw(min(8, self.batch), self.grid.snrs[0], 0)
-        passes = 1 if self.link.code is None else self.link.code.outer_iterations
+        batch = self._draw(min(_WARM_UP_DROPS, self.batch), self.grid.snrs[0], 0)
         for contender in self.contenders:
-            if passes > 1 and not contender.takes_prior:
-                raise UsageError(
-                    f"{contender.name} cannot use a prior, which code.outer_iterations={passes} "
-                    "needs; layered_search, kbest, ml and ep can"
-                )
             self._score(contender, batch, 0)
+
+    @torch.no_grad()
+    def bytes_a_drop(self) -> float:
+        """The memory that the hungriest contender needs."""
+        drops = min(_WARM_UP_DROPS, self.batch)
+
+        def score(contender: Contender) -> None:
+            self._score(contender, self._draw(drops, self.grid.snrs[0], 0), 0)
+
+        return max(peak_bytes(partial(score, each)) for each in self.contenders) / drops
 
     @property
     def _most_drops(self) -> int:
