@@ -3,9 +3,7 @@
 import io
 import logging
 import pickle
-import signal
 import tempfile
-import threading
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -17,14 +15,16 @@ import torch
 from lightning.pytorch.callbacks import Callback, ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.io import TorchCheckpointIO
-from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from unfolded_bp.detectors import weights
-from unfolded_bp.errors import Terminated, UsageError, warn
+from unfolded_bp.errors import UsageError, warn
 from unfolded_bp.files import check_version, write_atomically
 from unfolded_bp.progress import progress_bar
+from unfolded_bp.tensors import full_precision
 from unfolded_bp.training.calibrate import calibrate
 from unfolded_bp.training.module import CHECKPOINT_VERSION, Learner
+from unfolded_bp.training.signals import SignalsBetweenSteps, honest_signals
 
 CHECKPOINT = "checkpoint.ckpt"
 _EXPECTED_WARNINGS = (
@@ -72,7 +72,10 @@ def check_devices(device: torch.device, options: Mapping[str, Any]) -> None:
 
 def make_trainer(learner: Learner, device: torch.device, options: Mapping[str, Any]) -> Any:
     """A trainer for `learner`. `options` are further arguments of Lightning's `Trainer`."""
-    out, callbacks = learner.out, [_Progress(), *options.get("callbacks", [])]
+    out, callbacks = (
+        learner.out,
+        [_Progress(), SignalsBetweenSteps(), *options.get("callbacks", [])],
+    )
     if out is not None:
         name = Path(CHECKPOINT).stem
         callbacks.append(
@@ -113,7 +116,7 @@ def train(trainer: lightning.Trainer, learner: Learner) -> None:
     checkpoint = None if learner.out is None else learner.out / CHECKPOINT
     resumed = _checked(checkpoint) if checkpoint is not None and checkpoint.exists() else None
     try:
-        with _quiet(), _honest_signals(trainer):
+        with _quiet(), honest_signals(), full_precision(learner.working_device):
             trainer.fit(learner.train(), ckpt_path=resumed, weights_only=True)
     finally:
         detector.to(learner.working_device).eval()  # Lightning ends by moving it to the CPU
@@ -144,23 +147,6 @@ def _quiet() -> Iterator[None]:
             yield
     finally:
         logger.setLevel(level)
-
-
-@contextmanager
-def _honest_signals(trainer: lightning.Trainer) -> Iterator[None]:
-    """Lightning exits with 0 on SIGTERM, and on Ctrl-C exits with 1 and ignores the next one."""
-    handler = signal.getsignal(signal.SIGINT)
-    try:
-        yield
-    except SIGTERMException:
-        raise Terminated from None
-    except SystemExit as error:
-        if isinstance(error.__context__, KeyboardInterrupt):
-            raise KeyboardInterrupt from None
-        raise
-    finally:
-        if handler is not None and threading.current_thread() is threading.main_thread():
-            signal.signal(signal.SIGINT, handler)
 
 
 def _checked(checkpoint: Path) -> Path:
