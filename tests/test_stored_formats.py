@@ -124,3 +124,26 @@ def test_a_refused_run_of_format_2_is_left_as_it_was(command, tmp_path):
     shutil.copytree(FORMAT_2 / "evaluation", tmp_path / "out")
     assert "seed was 0" in command("evaluate", *CODED, "seed=1", fails=True).error
     assert block_counts(tmp_path / "out") == block_counts(FORMAT_2 / "evaluation")
+
+
+def test_a_training_of_format_2_opens_resumes_and_grows(command, tmp_path):
+    values = ubp.load_detector(FORMAT_2 / "training").layer_values()
+    assert values["damping"] == pytest.approx({2: 0.1294, 3: 0.1816}, abs=1e-4)
+    shutil.copytree(FORMAT_2 / "training", tmp_path / "out", ignore=shutil.ignore_patterns("w*"))
+    assert ubp.load_detector(command("train", *TRAINED, quick=False).out).layer_values() == values
+    with pytest.warns(ubp.DetectorWarning, match="validating its best again"):
+        longer = command("train", *TRAINED, "training.steps=8", quick=False)
+    training = ubp.load_detector(longer.out).training_summary
+    assert [step for step, _ in training["scores"]] == [0, 2, 4, 8] and training["finished"]
+
+
+def test_a_training_goes_on_with_the_form_that_its_preset_had(command, tmp_path):
+    shutil.copytree(FORMAT_2 / "preset_training", tmp_path / "out")
+    options = "channel=rayleigh", "system.antennas=4", "system.users=4", "detector=ep_learned"
+    options += "snr_db=[2,8]", "training.validation_vectors=100"
+    for steps in (4, 6):
+        with pytest.warns(ubp.DetectorWarning, match="goes on with its earlier form"):
+            run = command("train", *options, f"training.steps={steps}")
+        assert f"step {steps:>6}" in run.printed and "step      0" not in run.printed
+    stages = ubp.load_detector(FORMAT_2 / "preset_training").description["stages"]
+    assert ubp.load_detector(run.out).description["stages"] == stages

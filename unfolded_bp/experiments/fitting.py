@@ -7,25 +7,28 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from unfolded_bp.detectors import weights
+from unfolded_bp.detectors.description import build_stages, learnable
 from unfolded_bp.detectors.description import learn as make_learnable
-from unfolded_bp.detectors.description import learnable
 from unfolded_bp.detectors.detector import Detector
 from unfolded_bp.errors import UsageError, check_integer, warn
 from unfolded_bp.experiments import folder, identity
 from unfolded_bp.experiments.devices import announce_compilation, existing_device, named_device
+from unfolded_bp.experiments.migration import began_as_an_earlier_preset
+from unfolded_bp.experiments.state import state_of
 from unfolded_bp.files import as_list
 from unfolded_bp.report.board import TrainingBoard
 from unfolded_bp.report.training import Training
 from unfolded_bp.simulation.link import Link
 from unfolded_bp.simulation.snr import snr_list
+from unfolded_bp.training import optimisers
 from unfolded_bp.training.loss import LOSSES
 from unfolded_bp.training.module import Learner
 from unfolded_bp.training.recipe import Recipe, Scenario
 from unfolded_bp.training.trainer import check_devices, make_trainer, train
-from unfolded_bp.training.validation import Validation, score
+from unfolded_bp.training.validation import Validation, score, soft_score
 
 _LEARNED_BY_DEFAULT = ("sigma", "damping")
 # Left out, these are the defaults below for a new run, and what it began with for an old one.
@@ -68,7 +71,8 @@ def fit(
         tie: names of scalars that have one value for all layers of a stage.
         layer_by_layer: start with the loss at the first layer, and move it on in equal turns.
         loss: `bit_errors` (the default), `cross_entropy`, `log_loss`, or `loss(llr, bits)`,
-            which gets both as `[D, T, M, bits]` and returns one number.
+            which gets both as `[D, T, M, bits]`, the bits as Booleans, and returns one number.
+            PyTorch's `BCEWithLogitsLoss()` serves too.
         optimizer: an optimiser, its class, or a function of the parameters. Default: Adam. Its
             learning rate falls along a cosine.
         gradient_clip: the gradient's largest norm.
@@ -112,23 +116,29 @@ def fit(
         raise UsageError(
             f"the link sends {wanted} bits a symbol: load the detector with that number"
         )
+    is_earlier_preset = stored is not None and _continue_as_begun(detector, stored["detector"])
+    earlier = list(detector.parameters())
     _choose_parameters(detector, learn, tie)
-    learner = Learner(
-        detector, scenarios, recipe, check_integer("seed", seed, 0), path, loss, optimizer
+    own = (
+        None if optimizer is None else optimisers.built(optimizer, detector, learning_rate, earlier)
     )
+    learner = Learner(detector, scenarios, recipe, check_integer("seed", seed, 0), path, loss, own)
     lightning = make_trainer(learner, named_device(device), options)
     announce_compilation(on_device)
     say: Any = print if verbose and lightning.is_global_zero else lambda *_, **__: None
     with ExitStack() as stack:
         board = None
         if path is not None and lightning.is_global_zero:
-            experiment = _experiment(learner, lightning, loss, optimizer)
-            stack.enter_context(folder.claimed(path, experiment, config, _grower(path)))
+            experiment = _experiment(learner, lightning, loss, optimizer, own)
+            stack.enter_context(
+                folder.claimed(path, experiment, config, _grower(path, is_earlier_preset))
+            )
             board = stack.enter_context(TrainingBoard(path, learner))
 
         def watch(step: int, validation: Validation) -> None:
             mark = "  best" if step and learner.record.best_step == step else ""
-            say(f"step {step:>6}  validation score {score(validation):.3e}{mark}", flush=True)
+            soft = f"  cross-entropy {soft_score(validation):.3e}" * learner.scores_llrs
+            say(f"step {step:>6}  validation score {score(validation):.3e}{soft}{mark}", flush=True)
             if board is not None:
                 board.log(step, validation)
 
@@ -147,6 +157,8 @@ def fit(
     say("", training, *[f"Evaluate them with weights={path}"] * bool(path), sep="\n")
     if lightning.is_global_zero and learner.record.skipped_steps:
         warn(f"{learner.record.skipped_steps} non-finite steps were skipped")
+    if lightning.is_global_zero and not detector.training_summary["finished"]:
+        warn(f"the trainer stopped at step {lightning.global_step} of {recipe.steps}, unfinished")
     if lightning.is_global_zero and learner.record.best_step == 0:
         warn("no validation beat the initial weights, so those are kept")
     return training
@@ -156,12 +168,29 @@ def _scenario(entry: Any, recipe: Recipe) -> Scenario:
     if not isinstance(entry, tuple | list) or len(entry) != 3 or not isinstance(entry[0], Link):
         raise UsageError("fit needs a Link, or a list of (link, snr_db, weight)")
     link, snrs = entry[0], snr_list(entry[1])
+    link.source.warn_unless_repeatable()
+    if link.code is not None:
+        warn(
+            "fit does not decode: it trains and validates on the coded bits' LLRs, with no prior. "
+            "loss='log_loss' gives the LLRs that suit a decoder"
+        )
     links = (replace(link, source=link.source.part(name)) for name in ("train", "validation"))
     scenario = Scenario(
         next(links), next(links), (min(snrs), max(snrs)), check_integer("weight", entry[2])
     )
     recipe.check_size(scenario)
     return scenario
+
+
+def _continue_as_begun(detector: Detector, begun: folder.Record) -> bool:
+    """Give the detector the stages of its stored training, if its preset has changed since."""
+    if not began_as_an_earlier_preset(begun, detector.description):
+        return False
+    warn(f"the preset {detector.name} has changed: this training goes on with its earlier form")
+    detector.description["stages"] = begun["stages"]
+    stages = build_stages(detector.description, detector.constellation)
+    detector.stages = nn.ModuleDict(stages).to(next(detector.buffers()))
+    return True
 
 
 def _choose_parameters(detector: Detector, learn: Any, tie: Any) -> None:
@@ -178,7 +207,9 @@ def _choose_parameters(detector: Detector, learn: Any, tie: Any) -> None:
         raise UsageError(f"{detector.name} has nothing to learn; names for learn=[...]: {offers}")
 
 
-def _experiment(learner: Learner, lightning: Any, loss: Any, optimizer: Any) -> folder.Record:
+def _experiment(
+    learner: Learner, lightning: Any, loss: Any, optimizer: Any, built: Any
+) -> folder.Record:
     detector = learner.detector
 
     def named(choice: Any) -> Any:
@@ -186,9 +217,17 @@ def _experiment(learner: Learner, lightning: Any, loss: Any, optimizer: Any) -> 
             return choice
         if inspect.isfunction(choice):
             return f"{choice.__name__} {identity.source_digest([choice])}"
-        return repr(choice)
+        return (
+            type(choice).__name__ if choice is built else identity.without_addresses(repr(choice))
+        )
 
     training = asdict(learner.recipe) | {"loss": named(loss), "optimizer": named(optimizer)}
+    if built is not None:
+        training["optimizer_settings"] = optimisers.settings_of(built)
+    if callable(loss):
+        learned = (*detector.modules(), *detector.parameters())
+        training["loss.own_code"] = identity.source_digest([loss, type(loss)])
+        training["loss.own_state"] = state_of(loss, without=learned)
     return {
         "command": "train",
         "mix": [
@@ -197,6 +236,8 @@ def _experiment(learner: Learner, lightning: Any, loss: Any, optimizer: Any) -> 
         ],
         "training": training | {"accumulated": lightning.accumulate_grad_batches},
         "seed": learner.seed,
+        "device": learner.working_device.type,  # a GPU draws other validation samples
+        "precision": "double" if detector.is_double or "64" in lightning.precision else "single",
         "ranks": lightning.world_size,
         "detector": detector.description,
         "detector.own_code": identity.source_digest(type(each) for each in detector.modules()),
@@ -204,14 +245,17 @@ def _experiment(learner: Learner, lightning: Any, loss: Any, optimizer: Any) -> 
     }
 
 
-def _grower(out: Path) -> Callable[[folder.Record, folder.Record], None]:
+def _grower(out: Path, takes_any_start: bool) -> Callable[[folder.Record, folder.Record], None]:
     def grow(stored: folder.Record, given: folder.Record) -> None:
         stored["training"]["steps"] = max(stored["training"]["steps"], given["training"]["steps"])
         for record in (stored, given):  # it is off while training
             record["detector"].pop("fallback", None)
         saved = out / weights.FILE_NAME
         # A notebook passes the detector that this very run left.
-        if saved.exists() and given["start"] == identity.digest(weights.read(saved)["values"]):
+        is_its_result = saved.exists() and given["start"] == identity.digest(
+            weights.read(saved)["values"]
+        )
+        if is_its_result or takes_any_start:
             given["start"] = stored.get("start")
 
     return grow

@@ -51,7 +51,7 @@ class TrainingBoard:
         with SummaryWriter(self.out / "start") as start_writer:
             for target, counts in ((writer, validation), (start_writer, self.learner.record.start)):
                 target.add_scalar("validation/score", score(counts), step)
-                for label, errors, bits, _ in counts:
+                for label, errors, bits, *_ in counts:
                     if errors:
                         target.add_scalar(f"validation/ber_{label}", errors / bits, step)
         measured = {"start": self.start_convergence, "learned": self._measure()}

@@ -181,18 +181,22 @@ class Link:
         index: int = 0,
         device: torch.device | str = "cpu",
         stream: Stream = Stream.EVALUATION,
+        turn: int | None = None,
     ) -> Batch:
         """Batch number `index` of a seed. It has the same bits, channels and noise at every SNR.
 
         Args:
             snr_db: Es/N0, or a range `(low, high)` from which each drop draws its own. A tensor
                 holds one SNR for each drop.
+            turn: where links take turns, how many batches this one gave before. A source with
+                finitely many channels goes through them by that, and so leaves none out.
         """
         low, high = (snr_db, snr_db) if isinstance(snr_db, Tensor) else snr_range(snr_db)
         drops = check_integer("drops", drops, 0)
         generator = torch.Generator(device).manual_seed(batch_seed(seed, stream, index))
         with full_precision(device):
-            drawn = self.source.draw(range(index * drops, (index + 1) * drops), generator)
+            first = drops * (index if turn is None or self.source.distinct is None else turn)
+            drawn = self.source.draw(range(first, first + drops), generator)
             bits, message = self._bits(drops, generator)
             x = self.constellation.modulate(bits)
             uniform = torch.rand(drops, dtype=torch.float32, device=device, generator=generator)

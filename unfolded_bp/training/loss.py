@@ -1,12 +1,16 @@
 """The training losses. Each takes LLRs and the bits that were sent, and gives one number."""
 
+import inspect
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 from jaxtyping import Bool, Float
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import softplus
 
 from unfolded_bp.detectors.detector import Readout
+from unfolded_bp.errors import UsageError, check_choice
 
 Loss = Callable[[Tensor, Tensor], Tensor]
 # Surer bits add nothing to the loss, and their gradients would be denormal numbers, which are slow.
@@ -38,6 +42,29 @@ LOSSES: dict[str, Loss] = {
     "cross_entropy": tempered_cross_entropy,
     "log_loss": log_loss,
 }
+
+
+def chosen_loss(loss: Any) -> Loss:
+    """A loss by its name, a user's own, or PyTorch's binary cross-entropy on logits."""
+    if not callable(loss):
+        return LOSSES[check_choice("loss", loss, LOSSES)]
+    if inspect.isclass(loss):
+        raise UsageError(f"loss is a class: give an instance, as in {loss.__name__}()")
+    if is_log_loss(loss):
+        return lambda llr, bits: loss(llr, bits.to(llr.dtype))
+    if str(getattr(loss, "__module__", "")).startswith("torch.nn."):
+        raise UsageError(
+            f"{getattr(loss, '__name__', type(loss).__name__)} does not compare LLRs with bits: "
+            "use BCEWithLogitsLoss(), or write loss(llr, bits), whose bits are Boolean"
+        )
+    own: Loss = loss
+    return own
+
+
+def is_log_loss(loss: Any) -> bool:
+    function = loss.func if isinstance(loss, partial) else loss
+    names = "log_loss", nn.functional.binary_cross_entropy_with_logits
+    return type(loss) is nn.BCEWithLogitsLoss or function in names
 
 
 def layered_loss(

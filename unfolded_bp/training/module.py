@@ -1,5 +1,6 @@
 """The Lightning module: one step, and the record of the best validated weights."""
 
+import copy
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -12,14 +13,16 @@ from torch import Tensor
 
 from unfolded_bp.detectors import weights
 from unfolded_bp.detectors.detector import Detector
-from unfolded_bp.errors import NotFiniteError, UsageError, check_choice
+from unfolded_bp.errors import NotFiniteError, UsageError, warn
+from unfolded_bp.modulation import Constellation
 from unfolded_bp.simulation.link import Batch, Stream, batch_seed
 from unfolded_bp.tensors import evaluating, seeded
-from unfolded_bp.training.loss import LOSSES, Loss, layered_loss
+from unfolded_bp.training.loss import Loss, chosen_loss, is_log_loss, layered_loss
+from unfolded_bp.training.optimisers import parameters_of
 from unfolded_bp.training.recipe import Recipe, Scenario
-from unfolded_bp.training.validation import Cell, Validation, score, validation_llrs
+from unfolded_bp.training.validation import Cell, Validation, is_better, score, validation_llrs
 
-CHECKPOINT_VERSION = 2  # adds the record's `scores`, and each scalar's start to the state
+CHECKPOINT_VERSION = 3  # validations hold the cross-entropy, and are of the corrected detectors
 _LOGGED_EVERY = 5
 
 
@@ -58,16 +61,17 @@ class Learner(lightning.LightningModule):
         seed: int,
         out: Path | None,
         loss: str | Loss,
-        optimizer: Any,
+        optimizer: torch.optim.Optimizer | None,
     ) -> None:
         super().__init__()
         self.detector, self.scenarios, self.recipe = detector, scenarios, recipe
         self.seed, self.out, self._optimizer = seed, out, optimizer
         # In a tuple, so that a loss which is a module stays out of the checkpoint.
-        self._loss = (loss if callable(loss) else LOSSES[check_choice("loss", loss, LOSSES)],)
+        self._loss, self.scores_llrs = (chosen_loss(loss),), is_log_loss(loss)
         self.watcher: Callable[[int, Validation], None] = lambda step, validation: None
-        turns = [((k + 0.5) / each.weight, each) for each in scenarios for k in range(each.weight)]
-        self._round = [scenario for _, scenario in sorted(turns, key=lambda turn: turn[0])]
+        turns = [(each, k) for each in scenarios for k in range(each.weight)]
+        self._round = sorted(turns, key=lambda turn: (turn[1] + 0.5) / turn[0].weight)
+        self._record_is_stale = False
         self._record: Record | None = None
         self._twins: dict[int, Detector] = {}
         self._last_loss = torch.zeros(())
@@ -90,20 +94,20 @@ class Learner(lightning.LightningModule):
         """The detector, or for a mix of modulations its twin with the same parameters."""
         bits = batch.bits.shape[-1]
         if bits not in self._twins:
-            link = next(
-                s.link for s in self.scenarios if s.link.constellation.bits_per_symbol == bits
-            )
-            self._twins[bits] = self.detector.for_modulation(link.constellation)
+            self._twins[bits] = self.detector.for_modulation(Constellation(bits))
         twin = self._twins[bits]
         return (
             twin if twin.training == self.detector.training else twin.train(self.detector.training)
         )
 
     def draw(self, number: int, rank: int = 0, ranks: int = 1) -> Batch:
-        scenario = self._round[number % len(self._round)]
+        rounds, place = divmod(number, len(self._round))
+        scenario, within = self._round[place]
         size, index = self.recipe.channels_per_step, number * ranks + rank
-        device = self.working_device
-        return scenario.link.draw(size, scenario.snr_db, self.seed, index, device, Stream.TRAINING)
+        turn, device = (rounds * scenario.weight + within) * ranks + rank, self.working_device
+        return scenario.link.draw(
+            size, scenario.snr_db, self.seed, index, device, Stream.TRAINING, turn
+        )
 
     def loss(self, batch: Batch) -> Tensor:
         detector, recipe = self.detector_for(batch), self.recipe
@@ -130,13 +134,19 @@ class Learner(lightning.LightningModule):
         if given is None:  # the fused form keeps its count of steps on the device
             is_real = not any(each.is_complex() for each in parameters)
             given = torch.optim.Adam(parameters, rate, fused=is_real)
-        elif not isinstance(given, torch.optim.Optimizer):
-            given = given(parameters, **({"lr": rate} if isinstance(given, type) else {}))
         decay = torch.optim.lr_scheduler.CosineAnnealingLR(given, self.recipe.steps)
         return {"optimizer": given, "lr_scheduler": {"scheduler": decay, "interval": "step"}}
 
     def on_train_start(self) -> None:
-        _ = self.record
+        record = self.record
+        if self._record_is_stale:
+            warn(
+                "the detectors were corrected since this training began: validating its best again"
+            )
+            now = copy.deepcopy(self.detector.state_dict())
+            weights.assign(self.detector, record.best_values)
+            record.best = self._validate()
+            self.detector.load_state_dict(now)
 
     def training_step(self, place: int) -> Tensor:
         accumulated, ranks = self.trainer.accumulate_grad_batches, self.trainer.world_size
@@ -149,7 +159,7 @@ class Learner(lightning.LightningModule):
         return loss
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        norm = torch.nn.utils.clip_grad_norm_(self.parameters(), self.recipe.gradient_clip)
+        norm = torch.nn.utils.clip_grad_norm_(parameters_of(optimizer), self.recipe.gradient_clip)
         size, loss = torch.stack((norm, self._last_loss.to(norm))).tolist()  # one wait for both
         if not math.isfinite(size):
             optimizer.zero_grad(set_to_none=True)  # optimisers leave such parameters alone
@@ -159,7 +169,7 @@ class Learner(lightning.LightningModule):
 
     def on_train_epoch_end(self) -> None:
         validation, record = self._validate(), self.record
-        improved = score(validation) < score(record.best)
+        improved = is_better(validation, record.best, self.scores_llrs)
         if improved:
             record.best, record.best_step = validation, self.global_step
             record.best_values = weights.values_of(self.detector)
@@ -173,10 +183,14 @@ class Learner(lightning.LightningModule):
         stored = checkpoint["unfolded_bp"]["record"]
         cells = {name: [Cell(**cell) for cell in stored[name]] for name in ("start", "best")}
         self._record = Record(**{**stored, **cells})
-        # Checkpoints stand between epochs. Lightning would take one more batch for the old epoch,
-        # and so validate, and choose the best weights, at other steps than an unbroken run.
+        self._record_is_stale = checkpoint["unfolded_bp"]["format_version"] < CHECKPOINT_VERSION
+        checkpoint.get("callbacks", {}).pop("Timer", None)  # `max_time` is for each start
+        # Lightning would take one more batch for the old epoch, and so validate, and choose the
+        # best weights, at other steps than an unbroken run.
+        steps_done = checkpoint["global_step"] % self.recipe.steps_per_epoch
+        done = steps_done * self.trainer.accumulate_grad_batches
         progress = checkpoint["loops"]["fit_loop"]["epoch_loop.batch_progress"]
-        progress.update(current=dict.fromkeys(progress["current"], 0), is_last_batch=False)
+        progress.update(current=dict.fromkeys(progress["current"], done), is_last_batch=False)
         decay, steps = checkpoint["lr_schedulers"][0], self.recipe.steps
         if decay["T_max"] != steps:  # more steps: go on from this place of the longer cosine
             share = (1 + math.cos(math.pi * decay["last_epoch"] / steps)) / 2

@@ -105,8 +105,15 @@ def make_trainer(learner: Learner, device: torch.device, options: Mapping[str, A
     try:
         with _quiet():
             learner.trainer = trainer = lightning.Trainer(**settings)
-    except (MisconfigurationException, TypeError, ValueError) as error:
+        if (cluster := getattr(trainer.strategy, "cluster_environment", None)) is not None:
+            cluster.validate_settings(trainer.num_devices, trainer.num_nodes)
+    except (MisconfigurationException, RuntimeError, TypeError, ValueError) as error:
         raise UsageError(f"trainer: {error}") from None
+    if "MultiProcessing" in type(trainer.strategy.launcher).__name__:
+        raise UsageError(
+            "trainer: this strategy trains copies of the detector in processes that it forks or "
+            "spawns, and their results would be lost. Run a script with strategy=ddp"
+        )
     return trainer
 
 
@@ -123,7 +130,8 @@ def train(trainer: lightning.Trainer, learner: Learner) -> None:
         if next(learner.parameters()).dtype != dtype:
             detector.float()
     weights.assign(detector, learner.record.best_values)
-    detector.training_summary = {**learner.record.summary(), "finished": True}
+    is_finished = trainer.global_step >= learner.recipe.steps
+    detector.training_summary = {**learner.record.summary(), "finished": is_finished}
     if trainer.is_global_zero:
         if (calibration := detector.calibration) is not None:
             detector.calibration = None

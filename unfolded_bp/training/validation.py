@@ -9,10 +9,12 @@ from torch import Tensor
 
 from unfolded_bp.detectors.detector import Detector
 from unfolded_bp.simulation.link import Batch
+from unfolded_bp.training.loss import cross_entropy
 from unfolded_bp.training.recipe import Scenario
 
 # Added to each count in the score, so that a few errors at a high SNR do not pick the weights.
 _PRIOR_ERRORS = 20
+_LOST = 100.0  # nats, for an LLR that is not finite
 
 
 class Cell(NamedTuple):
@@ -22,6 +24,7 @@ class Cell(NamedTuple):
     errors: int
     bits: int
     weight: int
+    cross_entropy: float | None = None  # in nats, summed; checkpoints before format 3 lack it
 
 
 Validation = list[Cell]
@@ -29,7 +32,23 @@ Validation = list[Cell]
 
 def score(validation: Validation) -> float:
     """The geometric mean of the error rates, by the scenarios' weights. Lower is better."""
-    logs = sum(c.weight * math.log((c.errors + _PRIOR_ERRORS) / c.bits) for c in validation)
+    return _mean_rate(validation, [cell.errors for cell in validation])
+
+
+def soft_score(validation: Validation) -> float:
+    """The same of the bits' cross-entropy."""
+    return _mean_rate(validation, [cell.cross_entropy or 0.0 for cell in validation])
+
+
+def is_better(new: Validation, old: Validation, by_llrs: bool) -> bool:
+    """By errors, and by cross-entropy among equals or where the LLRs are what is learned."""
+    first, second = ((0 if by_llrs else score(each), soft_score(each)) for each in (new, old))
+    return first < second
+
+
+def _mean_rate(validation: Validation, counts: list[float]) -> float:
+    pairs = zip(validation, counts, strict=True)
+    logs = sum(c.weight * math.log((count + _PRIOR_ERRORS) / c.bits) for c, count in pairs)
     return math.exp(logs / sum(cell.weight for cell in validation))
 
 
@@ -53,8 +72,6 @@ def validation_llrs(
                     pairs.append((detector(*batch.arguments(detector)), batch.bits))
             llr, bits = (torch.cat(part) for part in zip(*pairs, strict=True))
             errors = int((((llr > 0) != bits) | llr.isnan()).sum())
-            yield (
-                Cell(f"{prefix}at_{snr_db:.3g}_dB", errors, bits.numel(), scenario.weight),
-                llr,
-                bits,
-            )
+            nats = float(cross_entropy(llr, bits).nan_to_num(_LOST, _LOST).sum())
+            label = f"{prefix}at_{snr_db:.3g}_dB"
+            yield Cell(label, errors, bits.numel(), scenario.weight, nats), llr, bits
