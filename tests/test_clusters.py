@@ -9,7 +9,6 @@ import time
 
 import numpy as np
 import pytest
-import torch
 from conftest import NO_PICTURES, ROOT
 from lightning.pytorch.strategies import SingleDeviceStrategy
 from test_train import SMALL, stored
@@ -38,6 +37,36 @@ def test_a_stopped_training_says_so_and_holds_its_folder_until_then(command, spa
     assert process.returncode == 128 + how
     with pytest.warns(ubp.DetectorWarning, match="did not finish"):
         ubp.load_detector(tmp_path / "out")
+
+
+@pytest.mark.parametrize("rank", [0, 1])
+def test_sigterm_to_either_rank_ends_both(spawn, tmp_path, rank):
+    """The signal comes just before a backward pass, in which the ranks wait for each other."""
+    (tmp_path / "spy.py").write_text(f"""
+import os, signal
+from unfolded_bp.training.module import Learner
+def signalled(self, loss):
+    if (self.global_rank, self.global_step) == ({rank}, 2):
+        os.kill(os.getpid(), signal.SIGTERM)
+Learner.on_before_backward = signalled
+""")
+    options = *SMALL, "training.steps=20000", "training.validations=10000", "trainer=ddp"
+    (tmp_path / "conf").mkdir()
+    imports = NO_PICTURES.replace("]", ",spy.py]")
+    process = spawn("train.py", *options, imports, "out=out", "--config-dir", "conf")
+    printed = process.communicate(timeout=200)[0]  # it ends once both have closed the pipe
+    assert process.returncode == 143, printed
+    assert "stopped before the end" in printed and "Traceback" not in printed
+    assert torch.load(tmp_path / "out" / "checkpoint.ckpt")["global_step"] == 2
+
+
+@pytest.mark.parametrize(("key", "trainer"), [("NTASKS", "single"), ("NTASKS_PER_NODE", "ddp")])
+def test_slurm_tasks_that_do_not_fit_the_devices_are_named(command, monkeypatch, key, trainer):
+    for name, value in {"JOB_ID": "7", "JOB_NAME": "t", "NTASKS": "4", key: "4"}.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    for name in ("PROCID", "LOCALID", "NODEID"):
+        monkeypatch.setenv(f"SLURM_{name}", "0")
+    assert "ntasks" in command("train", *SMALL, f"trainer={trainer}", fails=True).error
 
 
 def test_a_requeued_job_resumes_its_own_run_and_no_other(command, spawn, tmp_path, monkeypatch):
@@ -151,14 +180,3 @@ def test_run_checks_the_version_and_remakes_a_broken_environment(tmp_path):
     assert run("0").returncode == 0
     assert (tmp_path / ".venv" / "bin" / "python").exists()
     assert not run("0").stderr
-
-
-def test_3gpp_channels_on_a_gpu_do_not_depend_on_its_index():
-    if torch.cuda.device_count() < 2:
-        pytest.skip("needs two GPUs")
-    from unfolded_bp.channels.tr38901 import Tr38901
-
-    first, second = (
-        ubp.Link(Tr38901(8, 2)).draw(2, 0, device=f"cuda:{k}").h.cpu() for k in range(2)
-    )
-    torch.testing.assert_close(first, second)

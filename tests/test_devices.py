@@ -1,7 +1,8 @@
-"""Nothing is made off the chosen device."""
+"""Nothing is made off the chosen device, and GPUs count, train and resume as a CPU does."""
 
 import pytest
 import torch
+from conftest import ROOT, finish
 from support import DETECTORS, preset, sample
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
@@ -58,6 +59,24 @@ def test_no_tensor_lands_on_the_default_device(name, monkeypatch):
             assert devices.seen == {"cpu"}
             torch.zeros(1)
             assert devices.seen == {"cpu", "meta"}
+
+
+@pytest.mark.parametrize("check", ["evaluation", "training", "sionna"])
+def test_on_pretended_gpus_with_tf32(spawn, check):
+    assert finish(spawn(str(ROOT / "tests" / "on_gpus.py"), check)).split()[-1] == "passed"
+
+
+@pytest.mark.parametrize("name", DETECTORS)
+def test_no_call_adds_into_one_place_in_an_order_that_a_gpu_would_choose(name):
+    class Scatters(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            if function.overloadpacket.__name__.startswith(("scatter_add", "index_add")):
+                assert args[2].sort(args[1]).values.diff(dim=args[1]).all()
+            return function(*args, **(kwargs or {}))
+
+    batch = sample(32, 20)
+    with Scatters():
+        assert preset(name, backend="torch")(batch.y, batch.h, batch.n0).isfinite().all()
 
 
 @needs_gpu
