@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from unfolded_bp.errors import UsageError, check_number
 from unfolded_bp.tensors import constant
 
-PerLayer = float | Sequence[float]
+PerLayer = float | Sequence[float] | str
 _evaluated: ContextVar[dict["Scalar", Tensor] | None] = ContextVar("scalar_values", default=None)
 
 
@@ -137,11 +137,24 @@ def evaluated_together(scalars: Sequence[Scalar]) -> Iterator[None]:
 def per_layer(
     name: str, value: Any, layers: int, low: float = 0.0, high: float = math.inf
 ) -> list[Scalar]:
-    """One `Scalar` a layer, from one number for all or from a list with one for each."""
+    """One `Scalar` a layer, from one number for all, a list with one for each, or a ramp."""
+    if isinstance(value, str) and ".." in value:
+        value = _ramp(name, value, layers)
     values = list(value) if isinstance(value, list | tuple) else [value] * layers
     if len(values) != layers:
         raise UsageError(f"{name} has {len(values)} values for {layers} layers")
     return [Scalar(check_number(name, each, low, high), low, high) for each in values]
+
+
+def _ramp(name: str, text: str, layers: int) -> list[float]:
+    """`FIRST..LAST`, by the same factor in each layer."""
+    try:
+        ends = [float(each) for each in text.split("..", 1) if "..." not in text]
+        first, last = (check_number(name, each, 1e-9) for each in ends)
+    except ValueError:
+        raise UsageError(f"{name}={text} is no ramp of positive numbers, as 0.4..0.9 is") from None
+    shares = [k / (layers - 1) for k in range(layers - 1)]
+    return [first * (last / first) ** share for share in shares] + [last]
 
 
 def value_or(scalar: Scalar | None, absent: float = 0.0) -> float:
