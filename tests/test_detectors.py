@@ -1,4 +1,4 @@
-"""One suite of properties, over every detector and both back ends."""
+"""The call's conventions, over every detector and both back ends."""
 
 import pytest
 import torch
@@ -107,7 +107,7 @@ def test_hard_inputs_give_finite_llrs(detector, bits):
 def test_a_user_without_energy_gets_no_evidence(detector):
     batch = sample(snr_db=0.0)
     h = batch.h * (torch.arange(10) != 3)
-    if detector.name not in ("oampnet2", "amp", "gepnet"):  # one variance for all, or a network
+    if detector.name != "gepnet":  # its network has a bias
         assert detector(batch.y, h, batch.n0)[..., 3, :].abs().max() < 1e-3
     assert detector(batch.y, h, batch.n0)[..., 4, :].abs().max() > 1
 
@@ -165,8 +165,8 @@ def test_double_precision_and_the_trace_agree_with_the_call(name):
     assert torch.equal(trace[-1].mean.real < 0, trace[-1].llr[..., 0] > 0)
 
 
-# amp's variance is that of i.i.d. channels; the other two were calibrated on smaller systems.
-@pytest.mark.parametrize("name", sorted({*DETECTORS} - {"amp", "gepnet", "ep_learned"}))
+# amp's variance is that of i.i.d. channels, and gepnet's network was trained for 8 x 8.
+@pytest.mark.parametrize("name", sorted({*DETECTORS} - {"amp", "gepnet"}))
 @pytest.mark.parametrize(("bits", "users", "snrs"), [(2, 48, (-11, -7, -3)), (4, 32, (-4, 0, 3))])
 @torch.no_grad()
 def test_llrs_are_calibrated(name, bits, users, snrs):

@@ -50,6 +50,26 @@ def test_the_shipped_weights_do_what_they_are_for():
 
 
 @pytest.mark.parametrize(
+    ("source", "bits", "snr_db", "drops"),
+    [
+        (ubp.Rayleigh(8, 8), 4, 8, 3000),
+        (ubp.Rayleigh(8, 8), 4, 15, 20000),
+        (ubp.Rayleigh(32, 32), 4, 1, 400),
+        (ubp.Kronecker(64, 32), 4, 1, 600),
+        (ubp.Kronecker(64, 32), 4, 3, 1000),
+        (ubp.OneRing(64, 32), 2, -11, 1000),
+    ],
+)
+def test_ep_learned_is_not_behind_the_best_fixed_damping(source, bits, snr_db, drops):
+    fixed = [
+        {"preset": "ep", "name": str(damping), "stages": {"ep": {"damping": damping}}}
+        for damping in (0.6, 0.8, 0.9, 0.95, 0.99)
+    ]
+    learned, *others = simulate(source, ["ep_learned", *fixed], snr_db, drops, bits).values()
+    assert learned.errors <= min(each.errors for each in others) > 100
+
+
+@pytest.mark.parametrize(
     "source",
     [ubp.OneRing(64, 16), ubp.OneRing(32, 24), ubp.OneRing(64, 48, 10), ubp.Rayleigh(64, 48)],
     ids=["64x16", "32x24", "spread", "rayleigh"],

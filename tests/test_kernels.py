@@ -24,6 +24,7 @@ STACKS = {
     "spectral_array": [("MfGabp", 2, {}), ("SpectralBp", 3, {"damping": 0.2, "scope": "array"})],
     "ep": [("Ep", 5, {})],
     "ep_learned": [("Ep", 4, {"gain": 0.8, "floor": 0.1})],
+    "ep_matching": [("Ep", 4, {"gain": 0.6, "damping": 0.5, "least_site": 1.0, "witness": 2})],
     "ep_first": [("Ep", 2, {}), ("Gamp", 2, {})],
 }
 # Whole vectors and ragged ones; DFTs of radix 8, of mixed radices and of a prime size.
@@ -133,6 +134,7 @@ def test_fused_generation_equals_the_definition(size):
 def test_fused_selection_equals_the_definition(size, shared):
     powers = torch.rand(20, *size, generator=torch.Generator().manual_seed(1)) ** 4
     powers[0] = 0  # nothing but ties
+    powers[1, :, ::3] = 0  # idle users
     fused, plain = (BeamRule(shared=shared).from_powers(powers, fused) for fused in (True, False))
     assert torch.equal(fused.beams, plain.beams)
     assert torch.equal(fused.users, plain.users)

@@ -204,3 +204,16 @@ def test_gepnet_without_its_correction_is_ep_and_uses_only_public_names(case):
     text = Path(inspect.getfile(type(detector.stages.s0))).read_text()
     imported = re.findall(r"^from unfolded_bp\S* import (.*)", text, re.MULTILINE)
     assert set(", ".join(imported).split(", ")) <= set(ubp.__all__)
+
+
+def test_a_ramp_grows_by_one_factor_over_any_number_of_layers():
+    def gains(**changes):
+        source = {"preset": "ep_learned", "pretrained": False, "stages": {"ep": changes}}
+        return list(ubp.load_detector(source).layer_values()["gain"].values())
+
+    assert gains(layers=4, gain="0.1..0.8") == pytest.approx([0.2, 0.4, 0.8])
+    assert gains(layers=2, damping=0.9) == pytest.approx([0.95])
+    assert gains(layers=3, gain=1.0) == pytest.approx([1, 1])
+    for ramp in ("0..1", "1..", "1...5", "1..2..3", "1..inf"):
+        with pytest.raises(ubp.UsageError, match="no ramp"):
+            gains(gain=ramp)

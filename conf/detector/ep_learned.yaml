@@ -7,8 +7,10 @@ stages:
   ep:
     family: Ep
     layers: 16
-    # Heavy damping first, which is best at high SNR, then light damping, which is best at low SNR.
-    damping: [0.99, 0.99, 0.99, 0.99, 0.99, 0.99, 0.99, 0.99, 0.99, 0.99, 0.7, 0.7, 0.7, 0.7, 0.7, 0.7]
-    gain: 1.0
+    # A low gain keeps the first layers from settling on a wrong answer. The last ones converge.
+    damping: 0.5
+    gain: 0.43..0.95
     floor: 0.001
+    least_site: 1.0
+    witness: 8
 calibration: { knee: 4.0 } # fitted when training ends

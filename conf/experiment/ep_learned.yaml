@@ -15,10 +15,10 @@ mix:
   - { weight: 2, snr_db: [0, 6], system: { antennas: 48, users: 24 }, channel: { kind: kronecker } }
   - { snr_db: [-9, -2], system: { antennas: 32, users: 20, modulation: qpsk }, channel: { kind: one_ring } }
 training:
-  loss: cross_entropy
-  steps: 450
+  loss: log_loss
+  steps: 300
   channels_per_step: 32
-  learning_rate: 0.006
+  learning_rate: 0.004
   gradient_clip: 0.2
   validations: 3
   validation_vectors: 24000

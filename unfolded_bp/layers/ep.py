@@ -6,8 +6,9 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
+from unfolded_bp.errors import check_integer, check_number
 from unfolded_bp.layers.damping import damp
-from unfolded_bp.layers.observation import Observation, noise_floor
+from unfolded_bp.layers.observation import TINY, Observation, noise_floor
 from unfolded_bp.layers.scalar import PerLayer, Scalar, per_layer, value_or
 from unfolded_bp.layers.stage import Belief, FusedStage, Kernel
 from unfolded_bp.modulation import Constellation
@@ -19,6 +20,16 @@ LEAST_LEFT_OVER = 0.01
 # Between the levels of a dense constellation a new site's precision is 0 but for rounding, which
 # must not decide whether it is taken. It is taken above this share of its cavity's precision.
 LEAST_NEW_SHARE = 1e-3
+# A decision leads by at most this factor on its lead at the witness, plus these nats.
+WITNESS_GAIN, WITNESS_SLACK = 1.3, 0.5
+
+
+class Memory(NamedTuple):
+    """Each unknown's Gaussian site, and the witness's (q, p) once that layer has run."""
+
+    precision: Float[Tensor, "D #T K"]
+    shift: Float[Tensor, "D T K"]  # precision times mean
+    witness: tuple[Tensor, Tensor] | None
 
 
 class Likelihood(NamedTuple):
@@ -34,13 +45,17 @@ class Likelihood(NamedTuple):
 
 
 class EpLayer(nn.Module):
-    """One iteration: match the moments of the last cavities, then invert for new ones.
+    """One iteration: match the moments of the last cavities, then invert for new ones."""
 
-    The memory is each unknown's Gaussian site, as (precision, precision times mean).
-    """
-
-    def __init__(self, constellation: Constellation, scalars: dict[str, Scalar]) -> None:
+    def __init__(
+        self,
+        constellation: Constellation,
+        scalars: dict[str, Scalar],
+        least_site: float,
+        is_witness: bool,
+    ) -> None:
         super().__init__()
+        self.least_site, self.is_witness = least_site, is_witness
         self.constellation, self.damping = constellation, scalars.get("damping")
         self.gain, self.floor = scalars.get("gain"), scalars.get("floor")
 
@@ -58,10 +73,11 @@ class EpLayer(nn.Module):
             each.unflatten(-1, belief.q.shape[-2:]).to(belief.q.dtype) / 2
             for each in _cavities(gram, matched, precision, shift)
         )
-        return Belief(q, p, (precision, shift))
+        witness = None if belief.memory is None else belief.memory.witness
+        return Belief(q, p, Memory(precision, shift, (q, p) if self.is_witness else witness))
 
     def _update_sites(self, belief: Belief, likelihood: Likelihood) -> tuple[Tensor, Tensor]:
-        old_precision, old_shift = torch.broadcast_tensors(*belief.memory)
+        old_precision, old_shift = torch.broadcast_tensors(*belief.memory[:2])
         gain = 1.0 if self.gain is None else self.gain()
         if likelihood.log_prior is None:
             mean, variance = self.constellation.moments(belief.q, belief.p, gain)
@@ -72,12 +88,12 @@ class EpLayer(nn.Module):
             variance = variance + self.floor() / (2 * belief.p + 1)
         variance = torch.maximum(variance.flatten(-2), likelihood.least_variance)
         q, p = 2 * belief.q.flatten(-2), 2 * belief.p.flatten(-2)
-        precision, shift = 1 / variance - p, mean.flatten(-2) / variance - q
-        valid = precision > LEAST_NEW_SHARE * p
-        return (
-            damp(precision.where(valid, old_precision), old_precision, self.damping),
-            damp(shift.where(valid, old_shift), old_shift, self.damping),
-        )
+        precision = (1 / variance - p).clamp_min(self.least_site)
+        shift = mean.flatten(-2) * (precision + p) - q
+        if not self.least_site:
+            valid = precision > LEAST_NEW_SHARE * p
+            precision, shift = precision.where(valid, old_precision), shift.where(valid, old_shift)
+        return damp(precision, old_precision, self.damping), damp(shift, old_shift, self.damping)
 
 
 class Ep(FusedStage):
@@ -88,6 +104,10 @@ class Ep(FusedStage):
         damping: the weight on the old site. The paper's 0.2 is the weight on the new one.
         gain: a factor on the cavity's precision where moments are matched. Default: none.
         floor: added to the matched variance, as a share of the cavity's. Default: none.
+        least_site: a new site's precision is raised to this, and its mean is still matched. The
+            prior's is 2. Default: a site whose precision would be negative is not taken.
+        witness: the number of a layer with a low gain. The output is no surer of a decision than
+            that layer was, since later ones are also sure of a wrong answer. Default: none.
     """
 
     takes_prior = stored_by_bare_name = True
@@ -100,27 +120,53 @@ class Ep(FusedStage):
         damping: PerLayer = 0.8,
         gain: PerLayer | None = None,
         floor: PerLayer | None = None,
+        least_site: float | None = None,
+        witness: int | None = None,
     ) -> None:
+        if witness is not None:
+            check_integer("witness", witness)
+        least = 0.0 if least_site is None else check_number("least_site", least_site, 1e-3)
         scalars = {"damping": per_layer("damping", damping, layers, 0.0, 1.0)}
         for name, value in (("gain", gain), ("floor", floor)):
             if value is not None:
                 scalars[name] = per_layer(name, value, layers)
         super().__init__(
-            EpLayer(constellation, {name: each[k] for name, each in scalars.items() if k})
+            EpLayer(
+                constellation,
+                {name: each[k] for name, each in scalars.items() if k},
+                least,
+                k + 1 == witness,
+            )
             for k in range(layers)
         )
         self.constellation = constellation
 
     def prepare(self, observation: Observation) -> Likelihood:
-        h, weight, prior = observation.h.cdouble(), 2 / observation.n0.double(), observation.prior
+        y, h = observation.y.to(torch.complex128), observation.h.to(torch.complex128)
+        weight, prior = 2 / observation.n0.double(), observation.prior
         gram = (weight * real_form(h.mH @ h)).unsqueeze(1)
         strength = gram.diagonal(dim1=-2, dim2=-1)
         return Likelihood(
             gram,
-            weight * to_planes(observation.y.cdouble() @ h.conj()).flatten(-2),
+            weight * to_planes(y @ h.conj()).flatten(-2),
             None if prior is None else self.constellation.log_prior(prior),
             1 / (strength / LEAST_LEFT_OVER).clamp_min(1 / LEAST_VARIANCE),
         )
+
+    def soft_output(self, belief: Belief, prepared: Likelihood) -> Belief:
+        """Limit each level's lead over its nearest rival by the lead that the witness gave it."""
+        if belief.memory.witness is None:
+            return belief
+        spacing = 2 * self.constellation.half_spacing
+        outermost = self.constellation.level_count // 2 - 1
+        steps = (belief.q / (spacing * belief.p + TINY)).round().clamp(-outermost, outermost)
+        lead, earlier = (
+            2 * spacing * (q - steps * spacing * p)
+            for q, p in ((belief.q, belief.p), belief.memory.witness)
+        )
+        most = WITNESS_GAIN * (earlier * lead.sign()).clamp_min(0) + WITNESS_SLACK
+        scale = most / torch.maximum(lead.abs(), most)
+        return Belief(scale * belief.q, scale * belief.p)
 
     def kernel(self, vectors: int) -> Kernel:
         layers: Any = self.layers
@@ -129,6 +175,10 @@ class Ep(FusedStage):
                 "damping": value_or(layer.damping),
                 "gain": value_or(layer.gain, 1.0),
                 "floor": value_or(layer.floor),
+                "least_site": layer.least_site,
+                "is_witness": float(layer.is_witness),
+                "witness_gain": WITNESS_GAIN,
+                "witness_slack": WITNESS_SLACK,
                 "least_variance": LEAST_VARIANCE,
                 "least_left_over": LEAST_LEFT_OVER,
                 "least_new_share": LEAST_NEW_SHARE,

@@ -8,10 +8,24 @@ from unfolded_bp.kernels.linalg.products import apply, apply_adjoint, fill, padd
 from unfolded_bp.kernels.problem import TINY, Problem
 from unfolded_bp.kernels.vector.memory import Array, load, store, zeros
 from unfolded_bp.kernels.vector.runtime import allocating, helper
-from unfolded_bp.kernels.vector.simd import LANES, choose, larger, one_hot, power, real
+from unfolded_bp.kernels.vector.simd import (
+    LANES,
+    choose,
+    join,
+    larger,
+    magnitude,
+    one_hot,
+    power,
+    real,
+    with_sign,
+)
 
-COLUMNS = ("damping", "gain", "floor", "least_variance", "least_left_over", "least_new_share")
-DAMPING, GAIN, FLOOR, LEAST_VARIANCE, LEAST_LEFT_OVER, LEAST_NEW_SHARE = range(len(COLUMNS))
+COLUMNS = (
+    *("damping", "gain", "floor", "least_variance", "least_left_over", "least_new_share"),
+    *("least_site", "is_witness", "witness_gain", "witness_slack"),
+)
+DAMPING, GAIN, FLOOR, LEAST_VARIANCE, LEAST_LEFT_OVER, LEAST_NEW_SHARE = range(6)
+LEAST_SITE, IS_WITNESS, WITNESS_GAIN, WITNESS_SLACK = range(6, 10)
 
 
 class State(NamedTuple):
@@ -41,6 +55,7 @@ def run(problem: Problem, table: Array) -> int:
         state.least_variance[i] = 1 / most
     levels = len(problem.ladder.points) if problem.ladder.prior.shape[1] else 0
     side_by_side = zeros(problem.arena, levels, 1, unknowns)  # the log-priors, as the unknowns lie
+    witness, has_witness = zeros(problem.arena, 2, unknowns), False
     for t in range(len(problem.r)):
         apply_adjoint(matched, problem.xi, problem.r[t])
         for i in range(unknowns):
@@ -55,6 +70,11 @@ def run(problem: Problem, table: Array) -> int:
                 _update_sites(state, table[k], side_by_side, problem)
             factorise(work, gram, state.precision, state.pivots, unknowns)
             _cavities(state, gram, work[:, len(gram) :], unknowns)
+            for j in range(0, unknowns if table[k, IS_WITNESS] else 0, LANES):
+                store(join(load(state.q, j), load(state.p, j)), witness, j)
+                has_witness = True
+        if has_witness and problem.last:
+            _limit_leads(state, witness, table[0], problem)
         for i in range(unknowns):
             problem.q[t, i % 2, i // 2] = state.q[i] / 2
             problem.p[t, i % 2, i // 2] = state.p[i] / 2
@@ -102,10 +122,30 @@ def _update_sites(state: State, layer: Array, log_prior: Array, problem: Problem
         else:
             mean, variance = moments(half * q, half * p, problem.levels)
         inverse = 1 / larger(variance + layer[FLOOR] / (p + 1), load(state.least_variance, j))
-        precision, shift = inverse - p, mean * inverse - q
-        taken = choose(precision - p * layer[LEAST_NEW_SHARE], step, 0)
+        precision = larger(inverse - p, layer[LEAST_SITE])
+        shift = mean * (precision + p) - q
+        taken = (
+            step if layer[LEAST_SITE] else choose(precision - p * layer[LEAST_NEW_SHARE], step, 0)
+        )
         store((1 - taken) * load(state.precision, j) + taken * precision, state.precision, j)
         store((1 - taken) * load(state.shift, j) + taken * shift, state.shift, j)
+
+
+@helper
+def _limit_leads(state: State, witness: Array, layer: Array, problem: Problem) -> None:
+    """`Ep.soft_output`. Here q and p are twice the layer's."""
+    spacing = 2 * problem.levels.half_spacing
+    for j in range(0, len(state.q), LANES):
+        q, p, border = load(state.q, j), load(state.p, j), real(0)
+        for step in range(1, problem.levels.positive):
+            border += choose(magnitude(q) - p * ((step - 0.5) * spacing), spacing, 0)
+        border = with_sign(border, q)
+        lead = (q - border * p) * spacing
+        earlier = (load(witness, 0, j) - border * load(witness, 1, j)) * with_sign(spacing, lead)
+        most = larger(earlier, 0) * layer[WITNESS_GAIN] + layer[WITNESS_SLACK]
+        scale = most / larger(magnitude(lead), most)
+        store(q * scale, state.q, j)
+        store(p * scale, state.p, j)
 
 
 @helper
