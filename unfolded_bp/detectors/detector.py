@@ -242,8 +242,7 @@ class Detector(nn.Module):
             return None
         (belief, searches), energy = result
         llr = extrinsic_llr(self.constellation, belief, call.prior)
-        suspect = precision.beyond_single(call.n0, energy, call.h.shape[-1])
-        for channels in precision.to_repeat(call, self.constellation, llr, suspect):
+        for channels in precision.to_repeat(call, self.constellation, llr, energy, self.uses_plan):
             again = self._by_layers(precision.in_double(call.only(channels)))
             llr[channels] = again.llr.to(llr.dtype)
             if searches is not None and again.searches is not None:

@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 from torch import Tensor
 
 from unfolded_bp.detectors.inputs import Call
@@ -29,30 +29,37 @@ def beyond_single(n0: Any, energy: Any, users: int) -> Any:
 
 def in_double(call: Call) -> Call:
     prior = None if call.prior is None else call.prior.double()
-    return replace(
-        call,
-        y=call.y.to(torch.complex128),
-        h=call.h.to(torch.complex128),
-        n0=call.n0.double(),
-        prior=prior,
-    )
+    y, h = call.y.to(torch.complex128), call.h.to(torch.complex128)
+    return replace(call, y=y, h=h, n0=call.n0.double(), prior=prior)
 
 
 def to_repeat(
-    call: Call, qam: Constellation, llr: Float[Tensor, "D T M bits"], suspect: Bool[Tensor, " D"]
+    call: Call,
+    qam: Constellation,
+    llr: Float[Tensor, "D T M bits"],
+    energy: Float[Tensor, " D"],
+    is_on_plan: bool,
 ) -> list[Int[Tensor, " some"]]:
-    """The suspect channels whose LLRs are unsure or do not explain y, in pieces of bounded size."""
-    (channels,) = suspect.nonzero(as_tuple=True)
+    """The channels beyond single precision whose LLRs are unsure or do not explain y, in pieces.
+
+    Layers on a plan can be right with a raised N0 and wrong with the true one, so their answer
+    is never kept where N0 was raised.
+    """
+    users = call.h.shape[-1]
+    (channels,) = beyond_single(call.n0, energy, users).nonzero(as_tuple=True)
     if not len(channels) or not llr.numel():
         return []
-    if len(channels) < len(suspect):
-        call, llr = call.only(channels), llr[channels]
+    if len(channels) < len(energy):
+        call, llr, energy = call.only(channels), llr[channels], energy[channels]
     residual = power(call.y - qam.modulate(llr > 0) @ call.h.mT).mean(-1)
     rounding = (32 * torch.finfo(torch.float32).eps) ** 2 * power(call.y).mean(-1)
     fits = residual <= _MOST_MISFIT * call.n0.unsqueeze(1) + rounding
     is_sure = llr.abs().amin(-1) > _SURE_LLR
     if not is_sure.all():  # nothing can be known of an idle user
         is_sure |= (call.h == 0).all(1).unsqueeze(1)
-    failed = channels[~(fits & is_sure.all(-1)).all(1)]
+    is_kept = (fits & is_sure.all(-1)).all(1)
+    if is_on_plan:
+        is_kept &= call.n0 >= noise_floor(users, torch.float32) * energy
+    failed = channels[~is_kept]
     step = max(1, _EDGES_AT_ONCE // (call.y.shape[1] * call.h.shape[1:].numel()))
     return list(failed.split(step)) if len(failed) else []
