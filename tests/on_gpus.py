@@ -11,7 +11,7 @@ from pretended_gpus import pretending
 
 import unfolded_bp as ubp
 
-SHORT_EP = {"preset": "ep", "stages": {"ep": {"layers": 3, "damping": 0.1}}}
+SHORT_EP = {"preset": "ep", "stages": {"ep": {"layers": 3, "damping": 0.99}}}
 
 
 def errors(link, detectors, snr_db, drops, **options):

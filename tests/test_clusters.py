@@ -9,6 +9,7 @@ import time
 
 import numpy as np
 import pytest
+import torch
 from conftest import NO_PICTURES, ROOT
 from lightning.pytorch.strategies import SingleDeviceStrategy
 from test_train import SMALL, stored

@@ -24,8 +24,9 @@ def test_pytorch_is_right_on_a_square_system_just_inside_single_precision(name):
 def test_double_holds_for_a_detector_without_parameters(name, tmp_path, no_pictures):
     detector, batch = ubp.load_detector(name, 8).double(), CORRELATED.draw(4, 10)
     assert detector(*batch.arguments(detector)).dtype == torch.float64
-    exact = ubp.load_detector(name, 8)(*double(batch.y, batch.h, batch.n0))
-    assert torch.equal(detector(batch.y, batch.h, batch.n0), exact.float())
+    exact = detector(*double(batch.y, batch.h, batch.n0)).float()
+    assert torch.equal(detector(batch.y, batch.h, batch.n0), exact)
+    assert not torch.equal(ubp.load_detector(name, 8)(batch.y, batch.h, batch.n0), exact)
     ubp.evaluate(CORRELATED, detector, 10, max_bits=100, batch=2, out=tmp_path)
     with pytest.raises(ubp.UsageError, match="precision was double, now single"):
         ubp.evaluate(CORRELATED, name, 10, max_bits=100, batch=2, out=tmp_path)
@@ -34,13 +35,14 @@ def test_double_holds_for_a_detector_without_parameters(name, tmp_path, no_pictu
 @pytest.mark.parametrize("name", ["mmse", "ep", "layered_search"])
 @torch.no_grad()
 def test_the_kernels_hand_over_only_the_channels_that_need_it(name, monkeypatch):
-    easy, hard = ubp.Link(ubp.Rayleigh(32, 16), 8).draw(6, 70), CORRELATED.draw(3, 70)
+    easy = ubp.Link(ubp.Rayleigh(32, 16), 8).draw(6, 90)
+    hard = ubp.Link(ubp.Kronecker(32, 16, 0.999, 0.999), 8).draw(3, 90)
     y, h, bits = (torch.cat((getattr(easy, k), getattr(hard, k))) for k in ("y", "h", "bits"))
     handed, by_layers = [], ubp.Detector._by_layers
     monkeypatch.setattr(
         ubp.Detector, "_by_layers", lambda s, call: handed.append(len(call.h)) or by_layers(s, call)
     )
-    assert torch.equal(ubp.load_detector(name, 8)(y, h, 1e-7) > 0, bits)
+    assert torch.equal(ubp.load_detector(name, 8)(y, h, 1e-9) > 0, bits)
     assert handed == [3]
 
 

@@ -125,10 +125,8 @@ def _group_filters(observation: Observation) -> Complex[Tensor, "D M R"]:
 
 def _array_filter(observation: Observation) -> Complex[Tensor, "D M N"]:
     """Eq. (15) for one group of everything. On the users' side, 1 - phi needs no subtraction."""
-    h, n0 = (
-        observation.h.to(torch.complex128),
-        observation.n0.double(),
-    )  # h^H h squares the condition number
+    # h^H h squares the condition number.
+    h, n0 = observation.h.to(torch.complex128), observation.n0.double()
     identity = _identity(h, -1)
     factor = torch.linalg.cholesky_ex(h.mH @ h + n0 * identity).L
     root = torch.linalg.solve_triangular(factor, identity, upper=False)

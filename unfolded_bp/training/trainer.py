@@ -72,10 +72,8 @@ def check_devices(device: torch.device, options: Mapping[str, Any]) -> None:
 
 def make_trainer(learner: Learner, device: torch.device, options: Mapping[str, Any]) -> Any:
     """A trainer for `learner`. `options` are further arguments of Lightning's `Trainer`."""
-    out, callbacks = (
-        learner.out,
-        [_Progress(), SignalsBetweenSteps(), *options.get("callbacks", [])],
-    )
+    out = learner.out
+    callbacks = [_Progress(), SignalsBetweenSteps(), *options.get("callbacks", [])]
     if out is not None:
         name = Path(CHECKPOINT).stem
         callbacks.append(
