@@ -30,6 +30,7 @@ LEAST_MASS = 2.0**-80  # so that LLRs end near 55
 LEAST_LLR = 1e-3  # of a decision that the best path alone makes
 FEATURE_LIMIT = 10.0
 MOST_EVIDENCE = 3.0  # a better fit than this does not make a few wrong levels less likely
+CHANCE_EXCESS = 1.25  # the true N0 seldom gives more, and a list without a margin is slow
 _LISTED_AT_ONCE = 2**25  # vectors x paths x unknowns x levels
 
 
@@ -107,7 +108,7 @@ class SearchLayer(nn.Module):
                 radius = tree.cost_of(choice).detach()
         margin = torch.full_like(by_chance, self.settings.margin)
         if earlier is not None and radius is None:  # nats mean nothing where N0 is understated
-            margin = margin.where(earlier.excess.flatten() <= 1, WIDE_MARGIN)
+            margin = margin.where(earlier.excess.flatten() <= CHANCE_EXCESS, WIDE_MARGIN)
         descent = self._descend(tree, margin, radius)
         back = order.argsort(1)
         x = tree.levels[descent.choice.gather(1, back)].view(shape)

@@ -44,8 +44,8 @@ class ListSearch(SearchStage):
         decision: `soft` decides each bit by its weight; `best_path` by the likeliest candidate.
         settle_below: a vector whose doubt is below this skips all later stages. None for never.
         misfit_weight, evidence_weight: their shares in the doubt.
-        most_misfit: above this misfit, N0 is taken to be understated. The LLRs then shrink, and the
-            next list has no margin. None for never.
+        most_misfit: above this misfit, N0 is taken to be understated. The LLRs then shrink, and
+            well above it the next list has no margin. None for never.
         scalars: starting values of the soft output's scalars, by name.
     """
 
@@ -159,4 +159,5 @@ def _kernel(layer: Any) -> Kernel:
     limits = {"prior_floor": PRIOR_FLOOR, "feature_limit": list_search.FEATURE_LIMIT}
     limits |= {"most_evidence": list_search.MOST_EVIDENCE, "barred": BARRED}
     limits |= {"weak_share": WEAK_SHARE, "wide_margin": WIDE_MARGIN}
+    limits["chance_excess"] = list_search.CHANCE_EXCESS
     return Kernel("list_search", [{**layer.settings._asdict(), **row, **limits}])

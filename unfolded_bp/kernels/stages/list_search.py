@@ -17,6 +17,7 @@ from unfolded_bp.kernels.stages import search_state
 from unfolded_bp.kernels.stages.search_output import conclude, pool
 from unfolded_bp.kernels.stages.search_state import (
     BARRED,
+    CHANCE_EXCESS,
     DROPPED_SLOPE,
     DROPPED_WEIGHT,
     EXCESS,
@@ -186,8 +187,8 @@ def _search(
         earlier = kept[levels] if ladder.searched else state.x
         radius = cost_of(tree, room, earlier.reshape(-1))
         radius = radius if ladder.searched else math.inf
-    is_understated = ladder.searched and not row[NODES] and kept[levels + 1, 0, EXCESS] > 1
-    margin = row[WIDE_MARGIN if is_understated else MARGIN]
+    excess = kept[levels + 1, 0, EXCESS] if ladder.searched and not row[NODES] else 1.0
+    margin = row[WIDE_MARGIN if excess > row[CHANCE_EXCESS] else MARGIN]
     path_cost, overflowed = descend(
         tree, room, margin, radius, problem.upcoming[: 0 if t else 2**30]
     )
