@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 import warnings
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -118,6 +119,17 @@ def growth(device: str, rounds: int) -> None:
         )
 
 
+def precision(device: str, rounds: int) -> None:
+    sources = {"one-ring": ubp.OneRing(N, M), "Kronecker 0.99": ubp.Kronecker(N, M, 0.99, 0.99)}
+    jobs = {}
+    for name, kind, snr_db in product(("mmse", "layered"), sources, (20, 30, 50)):
+        batch = ubp.Link(sources[kind]).draw(256, snr_db, device=device)
+        jobs[f"{name}, {kind}, {snr_db} dB"] = [ours(ubp.load_detector(name).to(device), batch)]
+    print("\nwhere channels go to double precision: us a vector")
+    for name, us in race(jobs, rounds).items():
+        print(f"  {name:<32} {us:>8.0f}")
+
+
 def run_command(*arguments: str, until: str = "") -> tuple[float, float]:
     """Seconds until evaluate.py prints a line that starts with `until`, and its peak GB."""
     with tempfile.TemporaryDirectory() as folder:
@@ -145,7 +157,7 @@ def commands(device: str, rounds: int) -> None:
         print(f"evaluation at {antennas} x {users}: {peak:.1f} GB of main memory", flush=True)
 
 
-PARTS = {"commands": commands, "detection": detection, "training": training, "growth": growth}
+PARTS = {part.__name__: part for part in (commands, detection, training, growth, precision)}
 
 
 def main() -> None:
