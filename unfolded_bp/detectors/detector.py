@@ -4,8 +4,7 @@ import copy
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from jaxtyping import Complex, Float, Int
@@ -13,16 +12,17 @@ from torch import Tensor, nn
 
 from unfolded_bp.backend import BACKENDS, try_kernels
 from unfolded_bp.beams import BeamPlan
-from unfolded_bp.detectors import advice, fused, precision, weights
+from unfolded_bp.detectors import advice, fused, precision
 from unfolded_bp.detectors.calibration import Calibration
 from unfolded_bp.detectors.description import build_stages, checked
 from unfolded_bp.detectors.inputs import Call, arrange, check_values
 from unfolded_bp.detectors.ladder import LayerState, Outcome, climb, extrinsic_llr
+from unfolded_bp.detectors.model import Model
 from unfolded_bp.errors import UsageError, check_choice, construct, warn
 from unfolded_bp.kernels.vector.modules import all_modules
 from unfolded_bp.layers.observation import Observation
 from unfolded_bp.layers.scalar import Scalar, evaluated_together
-from unfolded_bp.layers.stage import Belief, SearchStage, Stage, is_built_in
+from unfolded_bp.layers.stage import Belief, SearchStage, is_built_in
 from unfolded_bp.modulation import Constellation
 from unfolded_bp.planes import from_planes, power
 from unfolded_bp.tensors import full_precision, is_traced
@@ -35,7 +35,7 @@ class Detection(NamedTuple):
     searches: Int[Tensor, "*batch"] | None
 
 
-class Detector(nn.Module):
+class Detector(Model):
     """Turns received vectors y = h x + noise into LLRs. `load_detector` usually builds one.
 
     It starts in evaluation mode. Call `train()` before a training loop of your own.
@@ -52,14 +52,13 @@ class Detector(nn.Module):
     (torch.Size([5, 1, 2, 2]), True)
     """
 
-    _precision: Tensor
+    kind, weights_version = "detector", 2  # 2 adds `training.finished`, and keys of descriptions
+    usual_loss, usually_learned = "bit_errors", ("sigma", "damping")
 
     def __init__(
         self, description: Mapping[str, Any], bits_per_symbol: int = 2, backend: str = "auto"
     ) -> None:
-        super().__init__()
-        self.description = checked(description)
-        self.name: str = self.description["name"]
+        super().__init__(checked(description))
         self.constellation = Constellation(bits_per_symbol)
         self.backend = check_choice("backend", backend, BACKENDS)
         self.stages = nn.ModuleDict(build_stages(self.description, self.constellation))
@@ -67,22 +66,8 @@ class Detector(nn.Module):
         self.calibration = None if options is None else construct(Calibration, options)
         if self.description.get("fallback") and self.searches:
             raise UsageError("a detector with a search takes no fallback: it keeps the best fit")
-        self.trained_for: list[dict[str, Any]] = []
-        self.training_summary: dict[str, Any] = {}
         self._advised: set[Any] = set()
-        # `.double()` must leave a trace in a detector that has no scalars.
-        self.register_buffer("_precision", torch.zeros((), dtype=torch.float32), persistent=False)
         self.eval()
-
-    @property
-    def stack(self) -> list[Stage]:
-        """The stages, in order."""
-        return [stage for stage in self.stages.values() if isinstance(stage, Stage)]
-
-    @property
-    def layers(self) -> list[nn.Module]:
-        """The layers of all stages, in order."""
-        return [layer for stage in self.stack for layer in stage.layers]
 
     @property
     def searches(self) -> dict[str, SearchStage]:
@@ -98,21 +83,8 @@ class Detector(nn.Module):
         return self.stack[-1].takes_prior and not self.description.get("fallback")
 
     @property
-    def is_double(self) -> bool:
-        return self._precision.dtype == torch.float64
-
-    def layer_values(self) -> dict[str, dict[int, float]]:
-        """Each scalar's value against the number of its layer, counted from 1.
-
-        >>> ubp.load_detector("layered").layer_values()["sigma"][10]
-        2.0
-        """
-        values: dict[str, dict[int, float]] = {}
-        for index, layer in enumerate(self.layers, start=1):
-            for name, module in layer.named_modules():
-                if isinstance(module, Scalar):
-                    values.setdefault(name, {})[index] = float(module)
-        return values
+    def may_skip_layers(self) -> bool:
+        return bool(self.searches)
 
     def forward(
         self,
@@ -164,23 +136,11 @@ class Detector(nn.Module):
         with full_precision(call.h.device), self._prepared(call) as states:
             return [Readout(self, call, state) for state in states]
 
-    def save(self, folder: str | Path) -> None:
-        """Write `weights.json` into `folder`, for `load_detector` and `weights=` to open.
-
-        >>> ubp.load_detector("layered").save("runs/saved")
-        >>> ubp.load_detector("runs/saved").name
-        'layered'
-        """
-        path = Path(folder).expanduser()
-        path = path if path.suffix == ".json" else path / weights.FILE_NAME
-        path.parent.mkdir(parents=True, exist_ok=True)
-        weights.save(path, self, self.training_summary)
-
     def to_llr(self, belief: Belief, prior: Tensor | None = None) -> Float[Tensor, "D T M bits"]:
         """The LLRs of a stage's soft output."""
         return self._calibrated(extrinsic_llr(self.constellation, belief, prior))
 
-    def for_modulation(self, constellation: Constellation) -> "Detector":
+    def for_modulation(self, constellation: Constellation) -> Self:
         """The same detector for another modulation. The two share their parameters and buffers."""
         if constellation == self.constellation:
             return self

@@ -82,7 +82,7 @@ def describe(source: Source) -> dict[str, Any]:
 
 
 def _from_weights(path: Path, bits_per_symbol: int | None, backend: str) -> Detector:
-    record = weights.read(path)
+    record = weights.read(path, Detector)
     try:
         trained = Constellation(record["bits_per_symbol"])
         bits = trained.bits_per_symbol if bits_per_symbol is None else bits_per_symbol

@@ -12,23 +12,22 @@ from unfolded_bp.files import read_record, write_record
 from unfolded_bp.layers.scalar import Scalar
 
 FILE_NAME = "weights.json"
-FORMAT_VERSION = 2  # adds `training.finished`, and keys of descriptions
 
 
-def values_of(detector: nn.Module) -> dict[str, Any]:
+def values_of(model: nn.Module) -> dict[str, Any]:
     """Every scalar's value, fixed or learned, and any other state as nested lists."""
-    scalars = _scalars(detector)
+    scalars = _scalars(model)
     values: dict[str, Any] = {name: float(scalar) for name, scalar in scalars.items()}
-    for name, tensor in _other_state(detector).items():
+    for name, tensor in _other_state(model).items():
         values[name] = tensor.tolist()
     return values
 
 
-def assign(detector: nn.Module, values: Mapping[str, Any]) -> None:
+def assign(model: nn.Module, values: Mapping[str, Any]) -> None:
     """Undo `values_of`."""
-    scalars, others = _scalars(detector), _other_state(detector)
+    scalars, others = _scalars(model), _other_state(model)
     if strays := sorted({*scalars, *others} ^ set(values)):
-        raise UsageError(f"the values do not fit the detector's layers, starting at {strays[0]}")
+        raise UsageError(f"the values do not fit the layers, starting at {strays[0]}")
     for name, scalar in scalars.items():
         scalar.set(check_number(name, values[name]))
     for name, tensor in others.items():
@@ -38,32 +37,34 @@ def assign(detector: nn.Module, values: Mapping[str, Any]) -> None:
         tensor.copy_(stored)
 
 
-def save(path: Path, detector: Any, training: Mapping[str, Any]) -> None:
-    """Write the detector, with a summary of the training that made it."""
+def save(path: Path, model: Any, training: Mapping[str, Any]) -> None:
+    """Write a `Model`, with a summary of the training that made it."""
     record = {
-        "detector": detector.description,
-        "bits_per_symbol": detector.constellation.bits_per_symbol,
-        "trained_for": detector.trained_for,
+        model.kind: model.description,
+        "bits_per_symbol": model.constellation.bits_per_symbol,
+        "trained_for": model.trained_for,
         "training": training,
-        "values": values_of(detector),
+        "values": values_of(model),
     }
-    write_record(path, FORMAT_VERSION, record)
+    write_record(path, model.weights_version, record)
 
 
-def read(path: Path) -> dict[str, Any]:
-    return read_record(path, FORMAT_VERSION, "detector", "bits_per_symbol", "trained_for", "values")
+def read(path: Path, model: Any) -> dict[str, Any]:
+    """The file of a `Model`, or of its class."""
+    keys = model.kind, "bits_per_symbol", "trained_for", "values"
+    return read_record(path, model.weights_version, *keys)
 
 
-def _scalars(detector: nn.Module) -> dict[str, Scalar]:
-    return {name: each for name, each in detector.named_modules() if isinstance(each, Scalar)}
+def _scalars(model: nn.Module) -> dict[str, Scalar]:
+    return {name: each for name, each in model.named_modules() if isinstance(each, Scalar)}
 
 
-def _other_state(detector: nn.Module) -> dict[str, torch.Tensor]:
-    modules = detector.named_modules(remove_duplicate=False)
+def _other_state(model: nn.Module) -> dict[str, torch.Tensor]:
+    modules = model.named_modules(remove_duplicate=False)
     scalars = {name for name, each in modules if isinstance(each, Scalar)}
     state = {
         name: tensor
-        for name, tensor in detector.state_dict().items()
+        for name, tensor in model.state_dict().items()
         if name.rpartition(".")[0] not in scalars
     }
     return {name: torch.view_as_real(t) if t.is_complex() else t for name, t in state.items()}

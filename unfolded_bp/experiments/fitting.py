@@ -253,7 +253,7 @@ def _grower(out: Path, takes_any_start: bool) -> Callable[[folder.Record, folder
         saved = out / weights.FILE_NAME
         # A notebook passes the detector that this very run left.
         is_its_result = saved.exists() and given["start"] == identity.digest(
-            weights.read(saved)["values"]
+            weights.read(saved, Detector)["values"]
         )
         if is_its_result or takes_any_start:
             given["start"] = stored.get("start")
