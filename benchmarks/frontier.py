@@ -10,7 +10,7 @@ from timing import ours, processor, race
 import unfolded_bp as ubp
 from unfolded_bp.report.style import line_styles, new_figure, save
 from unfolded_bp.simulation.counts import ErrorCount
-from unfolded_bp.simulation.link import Stream
+from unfolded_bp.simulation.protocols import Stream
 
 LINK, SNR_DB, BATCH = ubp.Link(ubp.OneRing(64, 48)), -4.0, 250
 PRESETS = (

@@ -73,7 +73,7 @@ def fast_fading_blocks(source: Any, snr_db: float, frames: int) -> ErrorCount:
             code.encode(message, 1).transpose(1, 2).reshape(-1, 1, 4, 4)
         )
         llr = detector(batch.y + (x - batch.x) @ batch.drops.h.mT, batch.h, batch.n0)
-        decoded = code.decode(llr.view(25, 4, 1024, 1).transpose(1, 2), abs)
+        decoded = code.decode(llr.view(25, 4, 1024, 1).transpose(1, 2))
         count.add((decoded != message).any(-1).sum(1).tolist(), 4)
     return count
 

@@ -12,7 +12,7 @@ import unfolded_bp as ubp
 from unfolded_bp.beams import BeamRule
 from unfolded_bp.channels.estimation import Estimator
 from unfolded_bp.channels.tr38901 import Tr38901
-from unfolded_bp.simulation.link import Stream
+from unfolded_bp.simulation.protocols import Stream
 
 
 def integrated_covariance(antennas, centre, spread):

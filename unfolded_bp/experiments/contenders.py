@@ -17,15 +17,16 @@ from unfolded_bp.experiments.imports import imported_object
 from unfolded_bp.extras import sionna_blocks_on
 from unfolded_bp.files import as_list
 from unfolded_bp.presets import preset_names
+from unfolded_bp.simulation.adapters import contender_on
 from unfolded_bp.simulation.bound import Bound
-from unfolded_bp.simulation.contender import Contender, is_sionna_block
-from unfolded_bp.simulation.link import Link
+from unfolded_bp.simulation.protocols import AnyLink, Contender
+from unfolded_bp.simulation.rivals import is_sionna_block
 from unfolded_bp.tensors import seeded
 
 _REFERENCE = re.compile(r".+\.py:\w+|[\w.]{2,}:[\w.]+")  # FILE.py:NAME or MODULE:NAME
 
 
-def chosen(detectors: Any, link: Link, backend: str, device: str, seed: int) -> list[Contender]:
+def chosen(detectors: Any, link: AnyLink, backend: str, device: str, seed: int) -> list[Contender]:
     """From one detector, a list, or a mapping from names. A repeat counts once."""
     is_named = isinstance(detectors, Mapping) and not {"stages", "preset", "call"} & set(detectors)
     sources = detectors.items() if is_named else [(None, each) for each in as_list(detectors)]
@@ -49,7 +50,7 @@ def chosen(detectors: Any, link: Link, backend: str, device: str, seed: int) -> 
     return [replace(contender, name=name) for name, contender in found.items()]
 
 
-def _load(source: Any, link: Link, backend: str, device: str, seed: int) -> Contender:
+def _load(source: Any, link: AnyLink, backend: str, device: str, seed: int) -> Contender:
     bits = link.constellation.bits_per_symbol
     if isinstance(source, str) and _REFERENCE.fullmatch(source):
         source = {"call": source}
@@ -58,16 +59,17 @@ def _load(source: Any, link: Link, backend: str, device: str, seed: int) -> Cont
             check_choice("key beside call", key, ("call", "name", "arguments"))
         built = _built(source["call"], source.get("arguments"), device, seed)
         name = str(source.get("name") or _name_of(built))
-        return Contender(name, _placed(built, link, backend, device), source.get("arguments"))
+        contender = contender_on(link, name, _placed(built, link, backend, device))
+        return replace(contender, arguments=source.get("arguments"))
     if callable(source):
-        return Contender(_name_of(source), _placed(source, link, backend, device))
+        return contender_on(link, _name_of(source), _placed(source, link, backend, device))
     stored = weights_file(source)
     if stored is None and (description := describe(source)).get("genie"):
-        return Contender(description["name"], Bound(link.constellation))
+        return contender_on(link, description["name"], Bound(link.constellation))
     detector = load_detector(source, bits, backend=backend, seed=seed)
     if stored is not None:
         detector.name = f"{detector.name}@{stored.resolve().parent.name}"
-    return Contender(detector.name, _placed(detector, link, backend, device))
+    return contender_on(link, detector.name, _placed(detector, link, backend, device))
 
 
 def _built(reference: str, arguments: Mapping[str, Any] | None, device: str, seed: int) -> Any:
@@ -91,7 +93,7 @@ def _name_of(subject: Any) -> str:
     return str(getattr(subject, "__name__", type(subject).__name__))
 
 
-def _placed(subject: Any, link: Link, backend: str, device: str) -> Any:
+def _placed(subject: Any, link: AnyLink, backend: str, device: str) -> Any:
     """A detector is copied, so that the caller's keeps its device and mode."""
     if not isinstance(subject, Detector):
         if is_sionna_block(subject) and (own := getattr(subject, "device", device)) != device:

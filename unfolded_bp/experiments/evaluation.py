@@ -12,7 +12,6 @@ import torch
 from torch import nn
 
 from unfolded_bp.backend import BACKENDS, using_backend
-from unfolded_bp.detectors.detector import Detector
 from unfolded_bp.errors import (
     UsageError,
     check_choice,
@@ -27,8 +26,8 @@ from unfolded_bp.report import table
 from unfolded_bp.report.reference import read_reference
 from unfolded_bp.report.results import COUNTS_FILE, Results
 from unfolded_bp.simulation.convergence import measure_convergence
-from unfolded_bp.simulation.link import MOST_EDGES, Link
 from unfolded_bp.simulation.monte_carlo import MonteCarlo
+from unfolded_bp.simulation.protocols import MOST_EDGES, AnyLink
 from unfolded_bp.simulation.ranks import joined
 from unfolded_bp.simulation.snr import AXES, SNR_LIMIT_DB, axis_offset_db
 from unfolded_bp.simulation.stopping import Grid, StopRule
@@ -41,7 +40,7 @@ _TRACED_EDGES = 2**19  # a trace holds every layer's messages
 
 
 def evaluate(
-    link: Link,
+    link: AnyLink,
     detectors: Any,
     snr_db: Any = None,
     *,
@@ -90,7 +89,7 @@ def evaluate(
     >>> [(row["detector"], row["snr_db"], row["bits"]) for row in results.rows[:2]]
     [('mmse', -4.0, 8000), ('mmse', 0.0, 8000)]
     """
-    if not isinstance(link, Link):
+    if not isinstance(link, AnyLink):
         raise UsageError(
             f"evaluate needs a Link, such as Link(source), not a {type(link).__name__}"
         )
@@ -127,7 +126,7 @@ def evaluate(
             simulation = _fitting_the_gpu(simulation)
         simulation.warm_up()
         results = Results(
-            _title(link), [], 10 * math.log10(link.information_bits), [], axis, offset_db
+            link.title, [], 10 * math.log10(link.information_bits), [], axis, offset_db
         )
         if path is not None:
             results = _open(simulation, results, path, backend, config, stack)
@@ -159,7 +158,7 @@ def _trace_options(vectors: int = 500, snr_db: float | None = None) -> tuple[int
     return check_integer("convergence.vectors", vectors, 0), snr_db
 
 
-def _batch_size(given: int | None, link: Link, device: str, stored: folder.Record | None) -> int:
+def _batch_size(given: int | None, link: AnyLink, device: str, stored: folder.Record | None) -> int:
     begun = None if stored is None else stored.get("batch", link.batch_drops)
     if given is None:
         return begun or link.batch_drops_on(device)
@@ -214,17 +213,6 @@ def _join_detectors(stored: folder.Record, given: folder.Record) -> None:
     stored["detectors"], given["detectors"] = new | old, old | new
 
 
-def _title(link: Link) -> str:
-    modulation = link.constellation.name.upper().replace("QAM", "-QAM")
-    parts = [f"{link.source.antennas} antennas", f"{link.source.users} users", modulation]
-    parts.append(link.source.label)
-    if link.estimator.method != "perfect":
-        parts.append(f"{link.estimator.method.upper()} estimates")
-    if link.code is not None:
-        parts.append(f"rate {link.code.message_length / link.code.length:.2g}")
-    return ", ".join(parts)
-
-
 def _count(simulation: MonteCarlo, results: Results, out: Path | None, verbose: bool) -> None:
     """Run the simulation, showing its progress and saving its counts."""
     link, earlier = simulation.link, sum(point.finished for point in results.points)
@@ -264,28 +252,29 @@ def _count(simulation: MonteCarlo, results: Results, out: Path | None, verbose: 
 def _log_convergence(
     simulation: MonteCarlo, results: Results, out: Path, vectors: int, snr_db: float | None
 ) -> None:
-    traced = [each for each in simulation.contenders if isinstance(each.subject, Detector)]
+    traced = [each for each in simulation.contenders if each.traced]
     if not traced or not vectors:
         return
     # Imported only now: TensorBoard would delay the first result by seconds.
     from unfolded_bp.report import board
 
-    link = replace(simulation.link, code=None, vectors_per_channel=1)
+    link = simulation.link.for_tracing()
     if snr_db is None:
         snr_db, _ = min(
             results.curve(traced[0].name),
             key=lambda point: abs(math.log(max(point[1].bits.rate, 1e-12) / _CONVERGENCE_BER)),
         )
     # Larger arrays get fewer vectors, so that this stays a small part of the run.
-    vectors = max(1, min(vectors, vectors * 4096 // link.edges))
-    size = max(1, min(vectors, link.batch_drops, _TRACED_EDGES // link.edges))
+    vectors = max(1, min(vectors, vectors * 4096 * link.vectors // link.edges))
+    drops = math.ceil(vectors / link.vectors)
+    size = max(1, min(drops, link.batch_drops, _TRACED_EDGES // link.edges))
     es_n0_db = snr_db - simulation.offset_db
     measured = {
         each.name: measure_convergence(
-            each.subject,
+            each,
             (
                 link.draw(size, es_n0_db, simulation.seed, index, simulation.device)
-                for index in range(math.ceil(vectors / size))
+                for index in range(math.ceil(drops / size))
             ),
         )
         for each in traced

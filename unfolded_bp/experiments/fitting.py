@@ -1,9 +1,10 @@
 """`fit`: learning a detector's parameters on a link."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import asdict, replace
+from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from torch import Tensor, nn
 from unfolded_bp.detectors import weights
 from unfolded_bp.detectors.description import build_stages, learnable
 from unfolded_bp.detectors.description import learn as make_learnable
-from unfolded_bp.detectors.detector import Detector
+from unfolded_bp.detectors.model import Model
 from unfolded_bp.errors import UsageError, check_integer, warn
 from unfolded_bp.experiments import folder, identity
 from unfolded_bp.experiments.devices import announce_compilation, existing_device, named_device
@@ -21,7 +22,7 @@ from unfolded_bp.experiments.state import state_of
 from unfolded_bp.files import as_list
 from unfolded_bp.report.board import TrainingBoard
 from unfolded_bp.report.training import Training
-from unfolded_bp.simulation.link import Link
+from unfolded_bp.simulation.protocols import AnyLink
 from unfolded_bp.simulation.snr import snr_list
 from unfolded_bp.training import optimisers
 from unfolded_bp.training.loss import LOSSES
@@ -30,14 +31,13 @@ from unfolded_bp.training.recipe import Recipe, Scenario
 from unfolded_bp.training.trainer import check_devices, make_trainer, train
 from unfolded_bp.training.validation import Validation, score, soft_score
 
-_LEARNED_BY_DEFAULT = ("sigma", "damping")
 # Left out, these are the defaults below for a new run, and what it began with for an old one.
-_DEFAULTS: dict[str, Any] = {"steps": 60, "validations": 4, "loss": "bit_errors"}
+_DEFAULTS: dict[str, Any] = {"steps": 60, "validations": 4}
 
 
 def fit(
-    detector: Detector,
-    link: Link | list[tuple[Link, Any, int]],
+    detector: Model,
+    link: AnyLink | Sequence[tuple[AnyLink, Any, int]],
     snr_db: Any = (-6, 0),
     *,
     steps: int | None = None,
@@ -89,7 +89,7 @@ def fit(
     >>> len(set(training.values["damping"].values()))
     1
     """
-    if not isinstance(detector, Detector):
+    if not isinstance(detector, Model):
         raise UsageError(
             f"fit needs a Detector from load_detector, not a {type(detector).__name__}"
         )
@@ -108,8 +108,8 @@ def fit(
         validation_vectors,
         layer_by_layer,
     )
-    loss = loss or (defaults["loss"] if defaults["loss"] in LOSSES else _DEFAULTS["loss"])
-    mix = [(link, snr_db, 1)] if isinstance(link, Link) else as_list(link)
+    loss = loss or (defaults["loss"] if defaults.get("loss") in LOSSES else detector.usual_loss)
+    mix = [(link, snr_db, 1)] if isinstance(link, AnyLink) else as_list(link)
     scenarios = [_scenario(entry, recipe) for entry in mix]
     if scenarios[0].link.constellation != detector.constellation:
         wanted = scenarios[0].link.constellation.bits_per_symbol
@@ -131,7 +131,9 @@ def fit(
         if path is not None and lightning.is_global_zero:
             experiment = _experiment(learner, lightning, loss, optimizer, own)
             stack.enter_context(
-                folder.claimed(path, experiment, config, _grower(path, is_earlier_preset))
+                folder.claimed(
+                    path, experiment, config, partial(_align, path, detector, is_earlier_preset)
+                )
             )
             board = stack.enter_context(TrainingBoard(path, learner))
 
@@ -165,7 +167,7 @@ def fit(
 
 
 def _scenario(entry: Any, recipe: Recipe) -> Scenario:
-    if not isinstance(entry, tuple | list) or len(entry) != 3 or not isinstance(entry[0], Link):
+    if not isinstance(entry, tuple | list) or len(entry) != 3 or not isinstance(entry[0], AnyLink):
         raise UsageError("fit needs a Link, or a list of (link, snr_db, weight)")
     link, snrs = entry[0], snr_list(entry[1])
     link.source.warn_unless_repeatable()
@@ -174,15 +176,13 @@ def _scenario(entry: Any, recipe: Recipe) -> Scenario:
             "fit does not decode: it trains and validates on the coded bits' LLRs, with no prior. "
             "loss='log_loss' gives the LLRs that suit a decoder"
         )
-    links = (replace(link, source=link.source.part(name)) for name in ("train", "validation"))
-    scenario = Scenario(
-        next(links), next(links), (min(snrs), max(snrs)), check_integer("weight", entry[2])
-    )
+    weight = check_integer("weight", entry[2])
+    scenario = Scenario(link.part("train"), link.part("validation"), (min(snrs), max(snrs)), weight)
     recipe.check_size(scenario)
     return scenario
 
 
-def _continue_as_begun(detector: Detector, begun: folder.Record) -> bool:
+def _continue_as_begun(detector: Model, begun: folder.Record) -> bool:
     """Give the detector the stages of its stored training, if its preset has changed since."""
     if not began_as_an_earlier_preset(begun, detector.description):
         return False
@@ -193,11 +193,11 @@ def _continue_as_begun(detector: Detector, begun: folder.Record) -> bool:
     return True
 
 
-def _choose_parameters(detector: Detector, learn: Any, tie: Any) -> None:
+def _choose_parameters(detector: Model, learn: Any, tie: Any) -> None:
     description, offered = detector.description, learnable(detector.stack)
     names = as_list(learn)
     if learn is None and not tie and not description["learn"]:
-        names = [name for name in _LEARNED_BY_DEFAULT if name in offered]
+        names = [name for name in detector.usually_learned if name in offered]
     make_learnable(dict(detector.stages.items()), names, as_list(tie))
     description["learn"] = list(dict.fromkeys(description["learn"] + names))
     if tie:
@@ -245,17 +245,17 @@ def _experiment(
     }
 
 
-def _grower(out: Path, takes_any_start: bool) -> Callable[[folder.Record, folder.Record], None]:
-    def grow(stored: folder.Record, given: folder.Record) -> None:
-        stored["training"]["steps"] = max(stored["training"]["steps"], given["training"]["steps"])
-        for record in (stored, given):  # it is off while training
-            record["detector"].pop("fallback", None)
-        saved = out / weights.FILE_NAME
-        # A notebook passes the detector that this very run left.
-        is_its_result = saved.exists() and given["start"] == identity.digest(
-            weights.read(saved, Detector)["values"]
-        )
-        if is_its_result or takes_any_start:
-            given["start"] = stored.get("start")
-
-    return grow
+def _align(
+    out: Path, model: Model, takes_any_start: bool, stored: folder.Record, given: folder.Record
+) -> None:
+    """Remove from the two records those differences that a continued training may have."""
+    stored["training"]["steps"] = max(stored["training"]["steps"], given["training"]["steps"])
+    for record in (stored, given):  # it is off while training
+        record["detector"].pop("fallback", None)
+    saved = out / weights.FILE_NAME
+    # A notebook passes the model that this very run left.
+    is_its_result = saved.exists() and given["start"] == identity.digest(
+        weights.read(saved, model)["values"]
+    )
+    if is_its_result or takes_any_start:
+        given["start"] = stored.get("start")

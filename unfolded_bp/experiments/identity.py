@@ -15,11 +15,10 @@ import torch
 from torch import nn
 
 from unfolded_bp.detectors import weights
-from unfolded_bp.detectors.detector import Detector
+from unfolded_bp.detectors.model import Model
 from unfolded_bp.experiments.state import state_of
 from unfolded_bp.simulation.bound import Bound
-from unfolded_bp.simulation.contender import Contender
-from unfolded_bp.simulation.link import Link
+from unfolded_bp.simulation.protocols import AnyLink, Contender
 from unfolded_bp.tensors import seeded
 
 ANYTHING = object()
@@ -45,7 +44,7 @@ _LIBRARIES = ("builtins", "torch.", "sionna.", f"{__name__.partition('.')[0]}.")
 _PROBED_VALUES = 24
 
 
-def of_link(link: Link) -> dict[str, Any]:
+def of_link(link: AnyLink) -> dict[str, Any]:
     record = link.identity()
     if not link.source.is_built_in():
         record["channel"] |= _of_own(
@@ -56,11 +55,11 @@ def of_link(link: Link) -> dict[str, Any]:
     return record
 
 
-def of_contender(contender: Contender, link: Link, device: str) -> dict[str, Any]:
+def of_contender(contender: Contender, link: AnyLink, device: str) -> dict[str, Any]:
     """A detector is known by its stages and values, and a user's own code as in `_of_own`."""
     subject = contender.subject
     record: dict[str, Any] = {}
-    if isinstance(subject, Detector):
+    if isinstance(subject, Model):
         record = {
             "stages": subject.description["stages"],
             "values": values_record(weights.values_of(subject)),
@@ -72,8 +71,8 @@ def of_contender(contender: Contender, link: Link, device: str) -> dict[str, Any
     parts = [type(each) for each in subject.modules()] if isinstance(subject, nn.Module) else []
     if (code := source_digest([subject, type(subject), *parts])) or not record:
         with torch.no_grad(), seeded(0, device):
-            call = contender.ready_for(link.draw(2, 0.0, device=device))
-            record |= _of_own(subject, code, lambda: call(None).llr)
+            batch = link.draw(2, 0.0, device=device)
+            record |= _of_own(subject, code, lambda: contender.receive(batch).llr)
     return record if contender.arguments is None else record | {"arguments": contender.arguments}
 
 

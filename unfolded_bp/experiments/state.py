@@ -16,7 +16,7 @@ import numpy as np
 import torch
 
 from unfolded_bp.detectors import weights
-from unfolded_bp.detectors.detector import Detector
+from unfolded_bp.detectors.model import Model
 
 _MOST_PARTS, _MOST_ITEMS = 4000, 256
 _DEVICE = re.compile(r"cpu|cuda(:\d+)?")
@@ -63,7 +63,7 @@ def _weighted_sum(tensor: torch.Tensor) -> float | None:
 
 
 def _parts(thing: Any) -> Iterator[tuple[Any, Any]]:
-    if isinstance(thing, Detector):
+    if isinstance(thing, Model):
         yield from {**weights.values_of(thing), "stages": thing.description["stages"]}.items()
     elif isinstance(thing, Mapping):
         yield from ((k, v) for k, v in thing.items() if isinstance(k, str | int))

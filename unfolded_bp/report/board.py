@@ -9,6 +9,7 @@ from torch.utils.tensorboard import SummaryWriter
 
 from unfolded_bp.report import layer_figures
 from unfolded_bp.report.training import learned_values
+from unfolded_bp.simulation.adapters import contender_on
 from unfolded_bp.simulation.convergence import Convergence, measure_convergence
 from unfolded_bp.training.module import Learner
 from unfolded_bp.training.validation import Validation, score
@@ -72,12 +73,12 @@ class TrainingBoard:
             self.learner.working_device,
         )
         batches = scenario.validation_batches(self.snr_db, _TRACED_VECTORS, seed, device)
-        return measure_convergence(self.detector, batches)
+        contender = contender_on(scenario.link, self.detector.name, self.detector)
+        return measure_convergence(contender, batches)
 
 
 def _log_by_layer(writer: SummaryWriter, convergence: Convergence, snr_db: float) -> None:
-    bits, errors, squared, _ = convergence
-    for layer, (count, mse) in enumerate(zip(errors, squared, strict=True), start=1):
-        writer.add_scalar(f"by_layer/replica_mse_at_{snr_db:g}_dB", mse, layer)
-        if count:
-            writer.add_scalar(f"by_layer/ber_at_{snr_db:g}_dB", count / bits, layer)
+    for name, means in convergence.means.items():
+        for layer, mean in enumerate(means, start=1):
+            if mean or name != "ber":  # a rate of 0 only says that the sample was small
+                writer.add_scalar(f"by_layer/{name}_at_{snr_db:g}_dB", mean, layer)

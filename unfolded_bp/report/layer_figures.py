@@ -8,28 +8,23 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from unfolded_bp.detectors.detector import Detector
+from unfolded_bp.detectors.model import Model
 from unfolded_bp.layers.activation import Activation
 from unfolded_bp.layers.scalar import Scalar
 from unfolded_bp.report.style import line_styles, new_figure
 from unfolded_bp.simulation.convergence import Convergence
+from unfolded_bp.simulation.measures import MEASURES
 
 _SIZE = (3.6, 3.0)  # inches: TensorBoard's cards are about 330 pixels wide
 Values = Mapping[int, float]
 
 
 def convergence_figures(measured: Mapping[str, Convergence], snr_db: float) -> dict[str, Figure]:
-    """BER, and replica MSE, after each layer. A layer without errors has no BER point."""
-    first = next(iter(measured.values()))
-    rates = {
-        name: [count / each.bits for count in each.bit_errors] for name, each in measured.items()
-    }
-    errors = {name: each.replica_mse for name, each in measured.items()}
-    figures = {}
-    for tag, label, curves in (
-        ("convergence", "Bit error rate", rates),
-        ("convergence_mse", "Replica MSE", errors),
-    ):
+    """Each measure after each layer. A mean of 0 has no point."""
+    first, figures = next(iter(measured.values())), {}
+    for measure in first.means:
+        label, tag, _ = MEASURES[measure]
+        curves = {name: each.means[measure] for name, each in measured.items()}
         figures[tag], (axes,) = new_figure(*_SIZE)
         for name, style in line_styles(curves).items():
             values = [value or torch.nan for value in curves[name]]
@@ -83,7 +78,7 @@ def _draw_scalar(axes: Axes, name: str, values: Values, start: Values) -> None:
 
 
 @torch.no_grad()
-def activation_figures(detector: Detector) -> dict[str, Figure]:
+def activation_figures(detector: Model) -> dict[str, Figure]:
     """For f1, f2 and f3: each layer's curve, sigma included, beside the paper's."""
     found: dict[str, list[tuple[int, Activation, float]]] = {}
     for index, layer in enumerate(detector.layers, start=1):

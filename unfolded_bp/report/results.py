@@ -159,7 +159,12 @@ class Results:
             row |= {"blocks": tally.blocks.trials, "block_errors": tally.blocks.errors}
             row |= _rates("bler", tally.blocks)
         row |= {"format_version": FORMAT_VERSION, **symbols, "es_n0_db": es_n0_db}
-        return row | {"reached": dict(tally.reached), "unproved": tally.unproved}
+        row |= {"reached": dict(tally.reached), "unproved": tally.unproved}
+        means = {name: total / tally.drops for name, total in tally.sums.items()}
+        measured = (
+            name for point in self.points for t in point.tallies.values() for name in t.sums
+        )
+        return row | dict.fromkeys(measured) | means
 
 
 def _rates(name: str, count: ErrorCount) -> dict[str, float]:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from unfolded_bp.detectors.detector import Detector
+from unfolded_bp.detectors.model import Model
 from unfolded_bp.layers.scalar import Scalar
 from unfolded_bp.report.layout import as_html, as_text
 from unfolded_bp.training.module import Record
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 Values = dict[str, dict[int, float]]
 
 
-def learned_values(detector: Detector) -> Values:
+def learned_values(detector: Model) -> Values:
     """`layer_values`, without the scalars that are fixed in every layer."""
     modules = (each for layer in detector.layers for each in layer.named_modules())
     learned = {name for name, each in modules if isinstance(each, Scalar) and each.learned}
@@ -45,7 +45,7 @@ class Training:
     validation: list[tuple[str, int, int, int]]
 
     @classmethod
-    def of(cls, detector: Detector, record: Record, start_values: Values) -> "Training":
+    def of(cls, detector: Model, record: Record, start_values: Values) -> "Training":
         pairs = zip(record.start, record.best, strict=True)
         cells = [(now.label, now.bits, before.errors, now.errors) for before, now in pairs]
         return cls(learned_values(detector), start_values, record.best_step, record.scores, cells)

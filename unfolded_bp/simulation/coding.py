@@ -1,6 +1,5 @@
 """Sionna's 5G LDPC code, one codeword for each user and channel."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -54,13 +53,14 @@ class Ldpc:
         encoder = _blocks(self, bits_per_symbol, str(message.device))[0]
         return _by_vector(encoder(message.to(torch.float32)).bool(), bits_per_symbol)
 
-    def decode(self, llr: Llrs, detect_again: Callable[[Llrs], Llrs]) -> Bits:
-        """The messages. `detect_again` turns the decoder's extrinsic LLRs into the detector's."""
-        _, hard, soft = _blocks(self, llr.shape[-1], str(llr.device))
-        for _ in range(self.outer_iterations - 1):
-            limited = llr.clamp(-_LARGEST_LLR, _LARGEST_LLR)
-            llr = detect_again(_by_vector(_run(soft, limited), llr.shape[-1]) - limited)
-        return _run(hard, llr).bool()
+    def decode(self, llr: Llrs) -> Bits:
+        return _run(_blocks(self, llr.shape[-1], str(llr.device))[1], llr).bool()
+
+    def extrinsic(self, llr: Llrs) -> Llrs:
+        """What the decoder adds to each bit's LLR."""
+        soft = _blocks(self, llr.shape[-1], str(llr.device))[2]
+        limited = llr.clamp(-_LARGEST_LLR, _LARGEST_LLR)
+        return _by_vector(_run(soft, limited), llr.shape[-1]) - limited
 
 
 @lru_cache(maxsize=8)

@@ -89,6 +89,7 @@ class Tally:
     reached: dict[str, int] = field(default_factory=dict)  # vectors, by the name of the search
     unproved: int | None = None  # vectors that a sphere decoder could not prove
     finished: bool = False  # it once had enough, and stays a result while it grows
+    sums: dict[str, float] = field(default_factory=dict)  # of each drop's mean, by measure
 
     @classmethod
     def empty(cls, distinct: int | None) -> "Tally":

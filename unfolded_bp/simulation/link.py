@@ -1,13 +1,11 @@
 """The uplink of eq. (1): from a seed to bits, channels and received vectors."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
-from enum import IntEnum
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from numbers import Integral
-from typing import Any
+from typing import Any, Self
 
-import numpy as np
 import torch
 from jaxtyping import Bool, Complex, Float
 from torch import Tensor
@@ -20,25 +18,10 @@ from unfolded_bp.errors import UsageError, check_integer, construct
 from unfolded_bp.modulation import Constellation
 from unfolded_bp.planes import power
 from unfolded_bp.simulation.coding import Ldpc
-from unfolded_bp.simulation.snr import snr_range
-from unfolded_bp.tensors import full_precision
+from unfolded_bp.simulation.protocols import MOST_EDGES, AnyLink, random_bits, random_n0
 
-MOST_EDGES = 2**26  # antennas x users x vectors, for one channel
 _BATCH_EDGES = 2**21
 _GPU_BATCH_EDGES, _GPU_BATCH_VECTORS = 2**25, 2**14
-
-
-class Stream(IntEnum):
-    """Whatever the seeds, these draw different samples."""
-
-    EVALUATION = 0
-    TRAINING = 1
-    VALIDATION = 2
-
-
-def batch_seed(seed: int, stream: Stream, index: int) -> int:
-    entropy = [check_integer("seed", seed, 0), stream, index]
-    return int(np.random.SeedSequence(entropy).generate_state(1)[0])
 
 
 @dataclass(frozen=True)
@@ -72,7 +55,7 @@ class Batch:
 
 
 @dataclass(frozen=True)
-class Link:
+class Link(AnyLink):
     """A channel source, with what is sent over it and what the receiver knows of it.
 
     Each drop has one channel h and T vectors y = h x + noise. Symbols have energy 1, so the noise
@@ -128,22 +111,12 @@ class Link:
         return check_integer("vectors_per_channel", self.vectors_per_channel)
 
     @property
-    def edges(self) -> int:
-        return self.source.antennas * self.source.users * self.vectors
-
-    @property
-    def bits_per_drop(self) -> int:
-        return self.vectors * self.source.users * self.constellation.bits_per_symbol
-
-    @property
-    def information_bits(self) -> float:
-        """In one symbol."""
-        rate = 1.0 if self.code is None else self.code.message_length / self.code.length
-        return rate * self.constellation.bits_per_symbol
+    def traits(self) -> list[str]:
+        method = self.estimator.method
+        return [] if method == "perfect" else [f"{method.upper()} estimates"]
 
     @property
     def batch_drops(self) -> int:
-        """Drops in a batch on a CPU. It bounds memory, and like the samples fits any machine."""
         return max(1, min(self.source.most_drops, _BATCH_EDGES // self._drop_cost))
 
     def batch_drops_on(self, device: torch.device | str) -> int:
@@ -160,7 +133,6 @@ class Link:
         return self.edges + with_covariances * self.source.users * self.source.antennas**2 // 4
 
     def identity(self) -> dict[str, Any]:
-        """What decides the samples, under the names of the commands' keys."""
         return {
             "system": {
                 "modulation": self.constellation.name,
@@ -173,47 +145,21 @@ class Link:
             "code": None if self.code is None else asdict(self.code),
         }
 
-    def draw(
-        self,
-        drops: int,
-        snr_db: Any,
-        seed: int = 0,
-        index: int = 0,
-        device: torch.device | str = "cpu",
-        stream: Stream = Stream.EVALUATION,
-        turn: int | None = None,
-    ) -> Batch:
-        """Batch number `index` of a seed. It has the same bits, channels and noise at every SNR.
+    def for_tracing(self) -> Self:
+        return replace(self, code=None, vectors_per_channel=1)
 
-        Args:
-            snr_db: Es/N0, or a range `(low, high)` from which each drop draws its own. A tensor
-                holds one SNR for each drop.
-            turn: where links take turns, how many batches this one gave before. A source with
-                finitely many channels goes through them by that, and so leaves none out.
-        """
-        low, high = (snr_db, snr_db) if isinstance(snr_db, Tensor) else snr_range(snr_db)
-        drops = check_integer("drops", drops, 0)
-        generator = torch.Generator(device).manual_seed(batch_seed(seed, stream, index))
-        with full_precision(device):
-            first = drops * (index if turn is None or self.source.distinct is None else turn)
-            drawn = self.source.draw(range(first, first + drops), generator)
-            bits, message = self._bits(drops, generator)
-            x = self.constellation.modulate(bits)
-            uniform = torch.rand(drops, dtype=torch.float32, device=device, generator=generator)
-            n0 = 10 ** (-(low + (high - low) * uniform) / 10)
-            noise = complex_normal(generator, drops, self.vectors, self.source.antennas)
-            y = x @ drawn.h.mT + n0.sqrt()[:, None, None] * noise
-            h, told_n0 = self.estimator.estimate(drawn, n0, generator)
+    def _sample(self, drops: range, snr_db: tuple[Any, Any], generator: torch.Generator) -> Batch:
+        drawn = self.source.draw(drops, generator)
+        bits, message = self._bits(len(drops), generator)
+        x, n0 = self.constellation.modulate(bits), random_n0(generator, len(drops), *snr_db)
+        noise = complex_normal(generator, len(drops), self.vectors, self.source.antennas)
+        y = x @ drawn.h.mT + n0.sqrt()[:, None, None] * noise
+        h, told_n0 = self.estimator.estimate(drawn, n0, generator)
         return Batch(bits, x, y, h[:, None], told_n0[:, None], drawn, n0, message, self.beams)
 
     def _bits(self, drops: int, generator: torch.Generator) -> tuple[Tensor, Tensor | None]:
-        def coin(*shape: int) -> Tensor:
-            return torch.randint(
-                2, shape, dtype=torch.bool, device=generator.device, generator=generator
-            )
-
         users, width = self.source.users, self.constellation.bits_per_symbol
         if self.code is None:
-            return coin(drops, self.vectors, users, width), None
-        message = coin(drops, users, self.code.message_length)
+            return random_bits(generator, drops, self.vectors, users, width), None
+        message = random_bits(generator, drops, users, self.code.message_length)
         return self.code.encode(message, width), message

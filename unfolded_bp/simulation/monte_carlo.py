@@ -5,23 +5,21 @@ therefore do not depend on the number of ranks, on interruptions, or on how a ru
 """
 
 import math
-import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
-from torch import Tensor
 
 from unfolded_bp.errors import UsageError
-from unfolded_bp.simulation.contender import Contender
 from unfolded_bp.simulation.counts import Tally
-from unfolded_bp.simulation.link import Batch, Link, Stream, batch_seed
 from unfolded_bp.simulation.memory import peak_bytes
+from unfolded_bp.simulation.protocols import AnyBatch, AnyLink, Contender, Stream, batch_seed
 from unfolded_bp.simulation.ranks import Ranks
+from unfolded_bp.simulation.scoring import Score, score
 from unfolded_bp.simulation.stopping import Grid, StopRule
-from unfolded_bp.tensors import seeded, synchronise
+from unfolded_bp.tensors import seeded
 
 _WARM_UP_DROPS = 8
 
@@ -42,30 +40,11 @@ class Point:
         return cls(**{**stored, "tallies": tallies})
 
 
-class _Outcome(NamedTuple):
-    """One detector on one batch. Each list has an entry for each drop."""
-
-    seconds: float
-    errors: dict[str, tuple[list[int], int]]  # by count of `Tally`: errors, and trials in a drop
-    reached: dict[str, list[int]]
-    unproved: list[int] | None
-
-    def add_to(self, tally: Tally, drops: slice) -> None:
-        each_drop = self.errors["bits"][0]
-        tally.seconds += self.seconds * len(each_drop[drops]) / len(each_drop)
-        for count, (errors, trials) in self.errors.items():
-            getattr(tally, count).add(errors[drops], trials)
-        for name, vectors in self.reached.items():
-            tally.reached[name] = tally.reached.get(name, 0) + sum(vectors[drops])
-        if self.unproved is not None:
-            tally.unproved = (tally.unproved or 0) + sum(self.unproved[drops])
-
-
 @dataclass(frozen=True)
 class MonteCarlo:
-    """Detectors on a link, over a grid of SNRs that lie `offset_db` above Es/N0."""
+    """Contenders on a link, over a grid of SNRs that lie `offset_db` above Es/N0."""
 
-    link: Link
+    link: AnyLink
     contenders: Sequence[Contender]
     grid: Grid
     stop: StopRule
@@ -125,10 +104,10 @@ class MonteCarlo:
         """The memory that the hungriest contender needs."""
         drops = min(_WARM_UP_DROPS, self.batch)
 
-        def score(contender: Contender) -> None:
+        def try_once(contender: Contender) -> None:
             self._score(contender, self._draw(drops, self.grid.snrs[0], 0), 0)
 
-        return max(peak_bytes(partial(score, each)) for each in self.contenders) / drops
+        return max(peak_bytes(partial(try_once, each)) for each in self.contenders) / drops
 
     @property
     def _most_drops(self) -> int:
@@ -156,43 +135,18 @@ class MonteCarlo:
         with torch.no_grad():
             batch = self._draw(self.batch, point.snr_db, mine) if running else None
             scored = {each.name: self._score(each, batch, mine) for each in running if batch}
-        for index, outcomes in enumerate(self.ranks.gather(scored), start=first):
+        for index, scores in enumerate(self.ranks.gather(scored), start=first):
             start = index * self.batch
             for name, goal in self._behind(point, active).items():
                 tally = point.tallies[name]
-                if name in outcomes and tally.drops // self.batch == index:
-                    outcomes[name].add_to(tally, slice(tally.drops - start, goal - start))
+                if name in scores and tally.drops // self.batch == index:
+                    scores[name].add_to(tally, slice(tally.drops - start, goal - start))
                     point.batches = max(point.batches, index + 1)
 
-    def _draw(self, drops: int, snr_db: float, index: int) -> Batch:
+    def _draw(self, drops: int, snr_db: float, index: int) -> AnyBatch:
         return self.link.draw(drops, snr_db - self.offset_db, self.seed, index, self.device)
 
-    def _score(self, contender: Contender, batch: Batch, index: int) -> _Outcome:
-        call, seconds = contender.ready_for(batch), []
-
-        def timed(prior: Tensor | None) -> Any:
-            synchronise(self.device)
-            start = time.perf_counter()
-            detection = call(prior)
-            synchronise(self.device)
-            seconds.append(time.perf_counter() - start)
-            if detection.llr.isnan().any():
-                raise UsageError(f"{contender.name} returned NaN, so its errors cannot be counted")
-            return detection
-
-        # Some detectors draw random numbers.
+    def _score(self, contender: Contender, batch: AnyBatch, index: int) -> Score:
+        # Some contenders draw random numbers.
         with seeded(batch_seed(self.seed, Stream.EVALUATION, index) + 1, self.device):
-            llr, searches = timed(None)
-            wrong: dict[str, Tensor] = {"bits": (llr > 0) != batch.bits}
-            wrong["symbols"] = wrong["bits"].any(-1)
-            if self.link.code is not None and batch.message is not None:
-                decoded = self.link.code.decode(llr, lambda prior: timed(prior).llr)
-                wrong["decoded_bits"] = decoded != batch.message
-                wrong["blocks"] = wrong["decoded_bits"].any(-1)
-        errors = {
-            name: (each.flatten(1).sum(1).tolist(), each[0].numel()) for name, each in wrong.items()
-        }
-        proves = contender.searches
-        reached = {name: (searches >= k).sum(1).tolist() for k, name in enumerate(proves)}
-        unproved = (searches == len(proves)).sum(1).tolist() if any(proves.values()) else None
-        return _Outcome(sum(seconds), errors, reached, unproved)
+            return score(contender, batch, self.link.code)

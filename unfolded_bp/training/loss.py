@@ -1,7 +1,7 @@
 """The training losses. Each takes LLRs and the bits that were sent, and gives one number."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -9,7 +9,6 @@ from jaxtyping import Bool, Float
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
-from unfolded_bp.detectors.detector import Readout
 from unfolded_bp.errors import UsageError, check_choice
 
 Loss = Callable[[Tensor, Tensor], Tensor]
@@ -68,7 +67,7 @@ def is_log_loss(loss: Any) -> bool:
 
 
 def layered_loss(
-    readouts: list[Readout],
+    readouts: Sequence[Any],
     bits: Bool[Tensor, "D T M bits"],
     earlier: int,
     weight: float,

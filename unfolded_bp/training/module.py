@@ -12,10 +12,11 @@ import torch
 from torch import Tensor
 
 from unfolded_bp.detectors import weights
-from unfolded_bp.detectors.detector import Detector
+from unfolded_bp.detectors.model import Model
 from unfolded_bp.errors import NotFiniteError, UsageError, warn
 from unfolded_bp.modulation import Constellation
-from unfolded_bp.simulation.link import Batch, Stream, batch_seed
+from unfolded_bp.simulation.adapters import contender_on
+from unfolded_bp.simulation.protocols import AnyBatch, Contender, Stream, batch_seed
 from unfolded_bp.tensors import evaluating, seeded
 from unfolded_bp.training.loss import Loss, chosen_loss, is_log_loss, layered_loss
 from unfolded_bp.training.optimisers import parameters_of
@@ -55,7 +56,7 @@ class Learner(lightning.LightningModule):
 
     def __init__(
         self,
-        detector: Detector,
+        detector: Model,
         scenarios: list[Scenario],
         recipe: Recipe,
         seed: int,
@@ -73,7 +74,7 @@ class Learner(lightning.LightningModule):
         self._round = sorted(turns, key=lambda turn: (turn[1] + 0.5) / turn[0].weight)
         self._record_is_stale = False
         self._record: Record | None = None
-        self._twins: dict[int, Detector] = {}
+        self._by_modulation: dict[int, Contender] = {}
         self._last_loss = torch.zeros(())
 
     @property
@@ -90,17 +91,18 @@ class Learner(lightning.LightningModule):
         """Unlike `device`, also right before training starts and after it ends."""
         return self.trainer.strategy.root_device
 
-    def detector_for(self, batch: Batch) -> Detector:
-        """The detector, or for a mix of modulations its twin with the same parameters."""
-        bits = batch.bits.shape[-1]
-        if bits not in self._twins:
-            self._twins[bits] = self.detector.for_modulation(Constellation(bits))
-        twin = self._twins[bits]
-        return (
-            twin if twin.training == self.detector.training else twin.train(self.detector.training)
-        )
+    def contender_for(self, batch: AnyBatch) -> Contender:
+        """The model, or for a mix of modulations its copy with the same parameters."""
+        bits, model = batch.bits.shape[-1], self.detector
+        if bits not in self._by_modulation:
+            subject = model.for_modulation(Constellation(bits))
+            self._by_modulation[bits] = contender_on(self.scenarios[0].link, model.name, subject)
+        contender = self._by_modulation[bits]
+        if contender.subject.training != model.training:
+            contender.subject.train(model.training)
+        return contender
 
-    def draw(self, number: int, rank: int = 0, ranks: int = 1) -> Batch:
+    def draw(self, number: int, rank: int = 0, ranks: int = 1) -> AnyBatch:
         rounds, place = divmod(number, len(self._round))
         scenario, within = self._round[place]
         size, index = self.recipe.channels_per_step, number * ranks + rank
@@ -109,10 +111,10 @@ class Learner(lightning.LightningModule):
             size, scenario.snr_db, self.seed, index, device, Stream.TRAINING, turn
         )
 
-    def loss(self, batch: Batch) -> Tensor:
-        detector, recipe = self.detector_for(batch), self.recipe
+    def loss(self, batch: AnyBatch) -> Tensor:
+        recipe = self.recipe
         try:
-            readouts = detector.trace(*batch.arguments(detector))[: self._depth()]
+            readouts = self.contender_for(batch).trace(batch)[: self._depth()]
         except NotFiniteError:
             # Every rank must take the backward pass; NaN gradients make all of them skip the step.
             return self._touch_all() * torch.nan
@@ -122,7 +124,7 @@ class Learner(lightning.LightningModule):
         if not isinstance(loss, Tensor) or loss.ndim:
             raise UsageError("loss(llr, bits) must return one number, as a tensor: take its mean")
         # Some layers may have had no part in this loss, and DDP waits for every gradient.
-        is_partial = recipe.layer_by_layer or bool(detector.searches)
+        is_partial = recipe.layer_by_layer or self.detector.may_skip_layers
         return loss + 0 * self._touch_all() if is_partial else loss
 
     def train_dataloader(self) -> Any:
@@ -202,11 +204,12 @@ class Learner(lightning.LightningModule):
         vectors, device = self.recipe.validation_vectors, self.working_device
         with evaluating(self.detector), seeded(self.seed, device):
             yield from validation_llrs(
-                self.detector_for, self.scenarios, vectors, self.seed, device
+                self.contender_for, self.scenarios, vectors, self.seed, device
             )
 
-    def forget_twins(self) -> None:
-        self._twins.clear()
+    def forget_copies(self) -> None:
+        """After a change that the other modulations' copies of the model do not share."""
+        self._by_modulation.clear()
 
     def _depth(self) -> int | None:
         """The layer that the loss is taken at; None for the last."""

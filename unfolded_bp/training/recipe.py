@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from unfolded_bp.errors import UsageError, check_choice, check_integer, check_number
-from unfolded_bp.simulation.link import Batch, Link, Stream
+from unfolded_bp.simulation.protocols import AnyBatch, AnyLink, Stream
 
 MOST_STEP_EDGES = 2**26  # channels x vectors x antennas x users, in one step
 VALIDATION_SNRS = 3
@@ -16,8 +16,8 @@ VALIDATION_SNRS = 3
 class Scenario:
     """A link and a range of SNRs. It gets `weight` steps of every round through the scenarios."""
 
-    link: Link
-    validation_link: Link
+    link: AnyLink
+    validation_link: AnyLink
     snr_db: tuple[float, float]
     weight: int = 1
 
@@ -30,7 +30,7 @@ class Scenario:
 
     def validation_batches(
         self, snr_db: float, vectors: int, seed: int, device: Any
-    ) -> Iterator[Batch]:
+    ) -> Iterator[AnyBatch]:
         """The same batches at every call, from a stream that no training step draws."""
         link = self.validation_link
         drops = math.ceil(vectors / link.vectors)

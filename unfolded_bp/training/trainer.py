@@ -133,7 +133,7 @@ def train(trainer: lightning.Trainer, learner: Learner) -> None:
     if trainer.is_global_zero:
         if (calibration := detector.calibration) is not None:
             detector.calibration = None
-            learner.forget_twins()
+            learner.forget_copies()
             samples = list(learner.validation_llrs())
             detector.calibration = calibration
             calibrate(calibration, samples)

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_bp.detectors.detector import Detector
-from unfolded_bp.simulation.link import Batch
+from unfolded_bp.simulation.protocols import AnyBatch, Contender
 from unfolded_bp.training.loss import cross_entropy
 from unfolded_bp.training.recipe import Scenario
 
@@ -53,7 +52,7 @@ def _mean_rate(validation: Validation, counts: list[float]) -> float:
 
 
 def validation_llrs(
-    detector_for: Callable[[Batch], Detector],
+    contender_for: Callable[[AnyBatch], Contender],
     scenarios: list[Scenario],
     vectors: int,
     seed: int,
@@ -66,10 +65,8 @@ def validation_llrs(
         prefix = f"scenario_{place}_" if len(scenarios) > 1 else ""
         for snr_db in scenario.validation_snrs:
             with torch.no_grad():
-                pairs = []
-                for batch in scenario.validation_batches(snr_db, share, seed, device):
-                    detector = detector_for(batch)
-                    pairs.append((detector(*batch.arguments(detector)), batch.bits))
+                batches = scenario.validation_batches(snr_db, share, seed, device)
+                pairs = [(contender_for(each).receive(each).llr, each.bits) for each in batches]
             llr, bits = (torch.cat(part) for part in zip(*pairs, strict=True))
             errors = int((((llr > 0) != bits) | llr.isnan()).sum())
             nats = float(cross_entropy(llr, bits).nan_to_num(_LOST, _LOST).sum())

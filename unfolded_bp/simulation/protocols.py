@@ -1,0 +1,196 @@
+"""All that evaluating and training know: a link draws batches, and a contender answers them."""
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeVar
+
+import numpy as np
+import torch
+from jaxtyping import Bool, Complex, Float, Int
+from torch import Tensor
+
+from unfolded_bp.channels.source import ChannelSource
+from unfolded_bp.errors import check_integer
+from unfolded_bp.modulation import Constellation
+from unfolded_bp.simulation.snr import snr_range
+from unfolded_bp.tensors import full_precision, synchronise
+
+Result = TypeVar("Result")
+MOST_EDGES = 2**26  # antennas x users x vectors, in one drop
+
+
+class Stream(IntEnum):
+    """Whatever the seeds, these draw different samples."""
+
+    EVALUATION = 0
+    TRAINING = 1
+    VALIDATION = 2
+
+
+def batch_seed(seed: int, stream: Stream, index: int) -> int:
+    entropy = [check_integer("seed", seed, 0), stream, index]
+    return int(np.random.SeedSequence(entropy).generate_state(1)[0])
+
+
+class AnyBatch(Protocol):
+    """The truth to score by: D independent drops, each with T data vectors of M users.
+
+    What a contender may see of a batch is between it and the link.
+    """
+
+    @property
+    def bits(self) -> Bool[Tensor, "D T M bits"]: ...
+
+    @property
+    def message(self) -> Bool[Tensor, "D M K"] | None: ...
+
+
+class AnyLink(ABC):
+    """A frozen dataclass that draws batches from a seed."""
+
+    source: ChannelSource
+    constellation: Constellation
+    code: Any  # None, or what has `message_length`, `outer_iterations`, `decode` and `extrinsic`
+
+    @property
+    @abstractmethod
+    def vectors(self) -> int:
+        """T, the data vectors of a drop."""
+
+    @property
+    @abstractmethod
+    def batch_drops(self) -> int:
+        """Drops in a batch on a CPU. It bounds memory, and like the samples fits any machine."""
+
+    @abstractmethod
+    def batch_drops_on(self, device: torch.device | str) -> int: ...
+
+    @property
+    @abstractmethod
+    def traits(self) -> list[str]:
+        """For a title: what sets it apart, beside its size, modulation, channel and code."""
+
+    @abstractmethod
+    def identity(self) -> dict[str, Any]:
+        """What decides the samples, under the names of the commands' keys."""
+
+    @abstractmethod
+    def _sample(
+        self, drops: range, snr_db: tuple[Any, Any], generator: torch.Generator
+    ) -> AnyBatch:
+        """The drops with these numbers, each at an SNR from this range."""
+
+    @property
+    def edges(self) -> int:
+        return self.source.antennas * self.source.users * self.vectors
+
+    @property
+    def bits_per_drop(self) -> int:
+        return self.vectors * self.source.users * self.constellation.bits_per_symbol
+
+    @property
+    def information_bits(self) -> float:
+        """In one data symbol."""
+        bits = self.constellation.bits_per_symbol
+        return bits if self.code is None else self.code.message_length / self.vectors
+
+    @property
+    def title(self) -> str:
+        source, modulation = self.source, self.constellation.name.upper().replace("QAM", "-QAM")
+        parts = [f"{source.antennas} antennas", f"{source.users} users", modulation, source.label]
+        rate = self.information_bits / self.constellation.bits_per_symbol
+        return ", ".join(parts + self.traits + [f"rate {rate:.2g}"] * (self.code is not None))
+
+    def part(self, name: str) -> Self:
+        """The same link over the `train` or the `validation` part of its channels."""
+        return replace(self, source=self.source.part(name))  # type: ignore[type-var]
+
+    def for_tracing(self) -> Self:
+        """The link on which layers are watched."""
+        return self
+
+    def draw(
+        self,
+        drops: int,
+        snr_db: Any,
+        seed: int = 0,
+        index: int = 0,
+        device: torch.device | str = "cpu",
+        stream: Stream = Stream.EVALUATION,
+        turn: int | None = None,
+    ) -> Any:
+        """Batch number `index` of a seed. It has the same bits, channels and noise at every SNR.
+
+        Args:
+            snr_db: Es/N0, or a range `(low, high)` from which each drop draws its own. A tensor
+                holds one SNR for each drop.
+            turn: where links take turns, how many batches this one gave before. A source with
+                finitely many channels goes through them by that, and so leaves none out.
+        """
+        ends = (snr_db, snr_db) if isinstance(snr_db, Tensor) else snr_range(snr_db)
+        drops = check_integer("drops", drops, 0)
+        generator = torch.Generator(device).manual_seed(batch_seed(seed, stream, index))
+        first = drops * (index if turn is None or self.source.distinct is None else turn)
+        with full_precision(device):
+            return self._sample(range(first, first + drops), ends, generator)
+
+
+def random_bits(generator: torch.Generator, *shape: int) -> Bool[Tensor, "..."]:
+    return torch.randint(2, shape, dtype=torch.bool, device=generator.device, generator=generator)
+
+
+def random_n0(generator: torch.Generator, drops: int, low: Any, high: Any) -> Float[Tensor, " D"]:
+    """For SNRs that are uniform in dB."""
+    uniform = torch.rand(drops, dtype=torch.float32, device=generator.device, generator=generator)
+    return 10 ** (-(low + (high - low) * uniform) / 10)
+
+
+class Answer(NamedTuple):
+    """What a contender makes of a batch."""
+
+    llr: Float[Tensor, "D T M bits"]
+    seconds: float
+    searches: Int[Tensor, "D T"] | None = None  # how many left each vector in doubt
+    h: Complex[Tensor, "D ..."] | None = None  # its estimate of the batch's `h`
+    message: Bool[Tensor, "D M K"] | None = None  # if it has a decoder of its own
+
+
+@dataclass(frozen=True)
+class Contender(ABC):
+    """An adapter from a link's batches to something that is compared or trained."""
+
+    name: str
+    subject: Any
+    arguments: Any = None  # that it was built with, where known
+
+    # Names in `MEASURES`: those kept beside its counts, and those shown after each layer.
+    averaged: ClassVar[tuple[str, ...]] = ()
+    traced: ClassVar[tuple[str, ...]] = ()
+
+    @abstractmethod
+    def receive(self, batch: Any, prior: Float[Tensor, "D T M bits"] | None = None) -> Answer:
+        """Its time leaves out the making of its arguments."""
+
+    def trace(self, batch: Any) -> Sequence[Any]:
+        """After each layer, `llr` as in an `Answer`, and what else its measures read."""
+        return []
+
+    @property
+    def takes_prior(self) -> bool:
+        return False
+
+    @property
+    def searches(self) -> dict[str, bool]:
+        """The names of its searches, and whether each proves what it settles."""
+        return {}
+
+
+def timed(call: Callable[[], Result], device: torch.device) -> tuple[Result, float]:
+    synchronise(device)
+    start = time.perf_counter()
+    result = call()
+    synchronise(device)
+    return result, time.perf_counter() - start

@@ -1,0 +1,68 @@
+"""From a contender's answer to its errors in each drop."""
+
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from unfolded_bp.errors import UsageError
+from unfolded_bp.simulation.counts import Tally
+from unfolded_bp.simulation.measures import MEASURES
+from unfolded_bp.simulation.protocols import Answer, AnyBatch, Contender
+
+
+class Score(NamedTuple):
+    """One contender on one batch. Each list has an entry for each drop."""
+
+    seconds: float
+    errors: dict[str, tuple[list[int], int]]  # by count of `Tally`: errors, and trials in a drop
+    means: dict[str, list[float]]
+    reached: dict[str, list[int]]
+    unproved: list[int] | None
+
+    def add_to(self, tally: Tally, drops: slice) -> None:
+        each_drop = self.errors["bits"][0]
+        tally.seconds += self.seconds * len(each_drop[drops]) / len(each_drop)
+        for count, (errors, trials) in self.errors.items():
+            getattr(tally, count).add(errors[drops], trials)
+        for name, means in self.means.items():
+            tally.sums[name] = sum(means[drops], tally.sums.get(name, 0.0))
+        for name, vectors in self.reached.items():
+            tally.reached[name] = tally.reached.get(name, 0) + sum(vectors[drops])
+        if self.unproved is not None:
+            tally.unproved = (tally.unproved or 0) + sum(self.unproved[drops])
+
+
+def score(contender: Contender, batch: AnyBatch, code: Any) -> Score:
+    answer = _answer(contender, batch)
+    wrong = {"bits": (answer.llr > 0) != batch.bits}
+    wrong["symbols"] = wrong["bits"].any(-1)
+    if code is not None:
+        if answer.message is None:
+            answer = _decoded(answer, contender, batch, code)
+        wrong["decoded_bits"] = answer.message != batch.message  # type: ignore[assignment]
+        wrong["blocks"] = wrong["decoded_bits"].any(-1)
+    errors = {
+        name: (each.flatten(1).sum(1).tolist(), each[0].numel()) for name, each in wrong.items()
+    }
+    means = {name: MEASURES[name].by_drop(answer, batch) for name in contender.averaged}
+    proves, reached, unproved = contender.searches, {}, None
+    if (searches := answer.searches) is not None:
+        reached = {name: (searches >= k).sum(1).tolist() for k, name in enumerate(proves)}
+        unproved = (searches == len(proves)).sum(1).tolist() if any(proves.values()) else None
+    return Score(answer.seconds, errors, means, reached, unproved)
+
+
+def _decoded(first: Answer, contender: Contender, batch: AnyBatch, code: Any) -> Answer:
+    """The first answer, with the message and the time of all passes between it and the decoder."""
+    llr, seconds = first.llr, first.seconds
+    for _ in range(code.outer_iterations - 1):
+        again = _answer(contender, batch, code.extrinsic(llr))
+        llr, seconds = again.llr, seconds + again.seconds
+    return first._replace(seconds=seconds, message=code.decode(llr))
+
+
+def _answer(contender: Contender, batch: AnyBatch, prior: Tensor | None = None) -> Answer:
+    answer = contender.receive(batch, prior)
+    if answer.llr.isnan().any():
+        raise UsageError(f"{contender.name} returned NaN, so its errors cannot be counted")
+    return answer
