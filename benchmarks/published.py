@@ -10,8 +10,8 @@ import torch
 from search import EPS, SEED
 
 import unfolded_bp as ubp
+from unfolded_bp.coding.ldpc import Ldpc
 from unfolded_bp.report.reference import read_reference
-from unfolded_bp.simulation.coding import Ldpc
 from unfolded_bp.simulation.counts import ErrorCount
 
 SETTINGS = {  # the link, its metric, and SNRs at which EP's error rate is about 1e-2 to 1e-3

@@ -27,6 +27,7 @@ code:
   length: 576
   iterations: 20
   outer_iterations: 1
+  decoder: sionna # or fused, which is far faster on a CPU
 convergence:
   vectors: 500
   snr_db: null

@@ -28,6 +28,7 @@ ADDED = {
     "*channel.whole_degrees": False,
     "*channel.empty": "keep",
     "*code.outer_iterations": 1,
+    "*code.decoder": "sionna",
     "training.loss": "cross_entropy",
     "training.layer_by_layer": False,
     "training.accumulated": ANYTHING,

@@ -13,11 +13,11 @@ from torch import Tensor
 from unfolded_bp.beams import BeamPlan, BeamRule, dft
 from unfolded_bp.channels.estimation import Estimator
 from unfolded_bp.channels.source import ChannelSource, Drops, complex_normal
+from unfolded_bp.coding.ldpc import Ldpc
 from unfolded_bp.detectors.detector import Detector
 from unfolded_bp.errors import UsageError, check_integer, construct
 from unfolded_bp.modulation import Constellation
 from unfolded_bp.planes import power
-from unfolded_bp.simulation.coding import Ldpc
 from unfolded_bp.simulation.protocols import MOST_EDGES, AnyLink, random_bits, random_n0
 
 _BATCH_EDGES = 2**21

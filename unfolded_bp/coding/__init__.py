@@ -1,0 +1,1 @@
+"""Channel codes: Sionna builds them, and a kernel may decode them."""
