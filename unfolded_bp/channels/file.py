@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 
-from unfolded_bp.channels.source import ChannelSource, Drops
+from unfolded_bp.channels.source import ChannelSource, Drops, ResourceGrid
 from unfolded_bp.errors import (
     UsageError,
     check_choice,
@@ -27,7 +27,7 @@ _NORMALISATIONS = {
 _NOTABLE_FADING_DB = 0.75
 _NOTABLE_LIKENESS = 0.99
 _MOST_SETS = 100
-_DEFAULT_SIZE = {"antennas": 64, "users": 48}
+_DEFAULT_SIZE, _DEFAULT_ON_PUSCH = (64, 48), (16, 8)  # the commands' antennas and users
 
 
 class _UnlessKnown(int):
@@ -80,7 +80,7 @@ class ChannelFile(ChannelSource):
         self._keeps_empty = check_choice("channel.empty", empty, ("leave_out", "keep")) == "keep"
         self.samples = data = samples.Samples(members, self._keeps_empty)
         self.users = len(data.columns)
-        self._axes = first.reading
+        self._first = first
         self._drawn = self._entries_in_a_drop(users)
         super().__init__(self.antennas, self.users * self._drawn)
         share = check_number("train_share", train_share, 0, 1)
@@ -107,38 +107,39 @@ class ChannelFile(ChannelSource):
     def configured(cls, options: dict[str, Any], settings: Mapping[str, Any], part: str) -> Self:
         system = settings["system"]
         options = {key: value for key, value in options.items() if key != "inspect"}
-        users = (
-            _UnlessKnown(system["users"])
-            if system["users"] == _DEFAULT_SIZE["users"]
-            else system["users"]
-        )
+        is_pusch = (settings.get("link") or {}).get("kind") == "pusch"
+        antennas, users = _DEFAULT_ON_PUSCH if is_pusch else _DEFAULT_SIZE
+        users = _UnlessKnown(users) if system["users"] == users else system["users"]
         file = construct(cls, {**options, "part": options.get("part") or part, "users": users})
-        if system["antennas"] not in (_DEFAULT_SIZE["antennas"], file.antennas):
+        if system["antennas"] not in (antennas, file.antennas):
             raise UsageError(
                 f"system.antennas={system['antennas']}, but the file has {file.antennas}"
             )
         return file
 
     def draw(self, drops: range, generator: torch.Generator) -> Drops:
-        rounds, places = np.divmod(np.asarray(drops, np.int64), self.distinct)
-        if self.samples.is_pool:
-            samples = self._from_pool(places, generator)
-        else:
-            samples = self._order[places, None]
-        usable = self.samples.usable[samples[:, 0]]
-        turn = (rounds + places) % usable.sum(1)
-        matrices = (usable.cumsum(1) <= turn[:, None]).sum(1).repeat(self._drawn)
-        h = self.samples.read(samples.ravel(), matrices)
-        h = h * self._scales[samples.ravel(), None].astype(np.float32)
-        h = h.reshape(len(drops), self._drawn, *h.shape[1:]).transpose(0, 2, 1, 3)
-        joined = np.ascontiguousarray(h.reshape(len(drops), self.antennas, self.users))
-        return Drops(torch.as_tensor(joined, device=generator.device))
+        samples, usable, turns = self._samples_of(drops, generator)
+        matrices = (usable.cumsum(1) <= (turns % usable.sum(1))[:, None]).sum(1)
+        return self._read(samples, matrices, generator.device)
+
+    def over_slot(self, drops: range, generator: torch.Generator, grid: ResourceGrid) -> Drops:
+        samples, usable, turns = self._samples_of(drops, generator)
+        matrices = np.stack(list(map(self._band(grid).slot, usable, turns)))
+        return self._read(samples, matrices, generator.device)
+
+    def notes_on(self, grid: ResourceGrid) -> tuple[str, ...]:
+        return (self._band(grid).note,)
 
     def part(self, name: str) -> Self:
         if self._part_name == "test":
             raise UsageError("training never sees a file's test part: leave `part` out")
         other = copy.copy(self)
         other._choose_part(name)
+        return other
+
+    def others(self) -> Self:
+        other = copy.copy(self)
+        other._choose_part("train")
         return other
 
     def identity(self) -> dict[str, Any]:
@@ -158,12 +159,31 @@ class ChannelFile(ChannelSource):
         is_same_file = trained.get("fingerprint") == self.samples.fingerprint
         return is_same_file and self._part.start < trained["first_test_sample"]
 
+    def _band(self, grid: ResourceGrid) -> Any:
+        from unfolded_bp.channels.stored.band import Band
+
+        return Band(self._first, grid)
+
+    def _samples_of(self, drops: range, generator: torch.Generator) -> tuple[np.ndarray, ...]:
+        """Each drop's samples, their usable matrices, and a count that chooses among those."""
+        rounds, places = np.divmod(np.asarray(drops, np.int64), self.distinct)
+        is_pool = self.samples.is_pool
+        samples = self._from_pool(places, generator) if is_pool else self._order[places, None]
+        return samples, self.samples.usable[samples[:, 0]], rounds + places
+
+    def _read(self, samples: np.ndarray, matrices: np.ndarray, device: torch.device) -> Drops:
+        h = self.samples.read(samples.ravel(), matrices.repeat(self._drawn, 0))
+        scales = np.expand_dims(self._scales[samples.ravel()], tuple(range(1, h.ndim - 1)))
+        h = (h * scales.astype(np.float32)).reshape(*samples.shape, *h.shape[1:])
+        joined = np.moveaxis(h, 1, -2).reshape(*matrices.shape, self.antennas, self.users)
+        return Drops(torch.as_tensor(np.ascontiguousarray(joined), device=device))
+
     def _entries_in_a_drop(self, users: int | None) -> int:
         if not self.samples.is_pool:
             if users not in (None, self.users) and not isinstance(users, _UnlessKnown):
                 raise UsageError(
                     f"system.users={users}, but the file has {self.users}. To draw {users} of them "
-                    f"for each drop, name their axis `pool`; it was read as ({self._axes})"
+                    f"for each drop, name their axis `pool`; it was read as ({self._first.reading})"
                 )
             return 1
         if users is None:

@@ -3,8 +3,8 @@
 import inspect
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from jaxtyping import Complex, Float
@@ -17,17 +17,34 @@ from unfolded_bp.tensors import as_tensor, seeded
 MOST_ANTENNAS = MOST_USERS = 1024
 
 
+class ResourceGrid(NamedTuple):
+    """The elements of a slot, as a channel model needs them."""
+
+    symbols: int
+    subcarriers: int
+    spacing_hz: float
+    symbol_seconds: float  # with the cyclic prefix
+
+    def seconds(self, device: Any) -> Float[Tensor, " S"]:
+        return self.symbol_seconds * torch.arange(self.symbols, device=device).float()
+
+    def hertz(self, device: Any) -> Float[Tensor, " F"]:
+        """From the carrier."""
+        steps = torch.arange(self.subcarriers, device=device) - self.subcarriers // 2
+        return self.spacing_hz * steps.float()
+
+
 @dataclass(frozen=True)
 class Drops:
     """Drops of users with one channel each, and what is known of their statistics.
 
     Attributes:
-        h: the channels.
+        h: the channels. Those of a slot have its symbols and subcarriers after D.
         beam_powers: each user's mean power in each DFT beam, where plans should rest on it.
         factor: makes F, where F F^H is each user's covariance. It is large and seldom needed.
     """
 
-    h: Complex[Tensor, "D N M"]
+    h: Complex[Tensor, "D *grid N M"]
     beam_powers: Float[Tensor, "D N M"] | None = None
     factor: Callable[[], Complex[Tensor, "#D #M N K"]] | None = None
 
@@ -35,21 +52,27 @@ class Drops:
         """Each user's spatial covariance."""
         if self.factor is None:
             raise UsageError("this channel source has no covariances")
-        factor, (drops, antennas, users) = self.factor(), self.h.shape
+        factor, (drops, *_, antennas, users) = self.factor(), self.h.shape
         return (factor @ factor.mH).expand(drops, users, antennas, antennas)
+
+    def over_slot(self) -> "Drops":
+        """Flat channels, as one symbol and one subcarrier that stand for all."""
+        return replace(self, h=self.h[:, None, None])
 
 
 class ChannelSource:
     """Draws channels of one size. For a model of your own, subclass it and write `channels`.
 
     The class name then serves as `channel.kind` on the command line, and further arguments of
-    `__init__` as further keys of `channel`. SNRs assume entries of mean power 1.
+    `__init__` as further keys of `channel`. SNRs assume entries of mean power 1. For a channel that
+    changes over a slot, write `responses` too.
 
     Attributes:
         label: for a figure's title.
         notes: what the user should be told about how the channels were read.
         distinct: the number of independent samples, if finite. Drop i is then sample i mod that.
         most_drops: in one batch on a CPU; fewer for a slow source.
+        users_are_alike: whether all users' channels follow one law.
 
     >>> class LineOfSight(ubp.ChannelSource):
     ...     def channels(self, count, generator):
@@ -67,6 +90,7 @@ class ChannelSource:
     notes: tuple[str, ...] = ()
     distinct: int | None = None
     most_drops: int = 500
+    users_are_alike: bool = True
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -74,7 +98,8 @@ class ChannelSource:
             cls.kind = cls.__name__
             if cls.kind in all_kinds() and all_kinds()[cls.kind].is_built_in():
                 raise UsageError(f"{cls.kind} is the name of a built-in channel: choose another")
-        ChannelSource.kinds[cls.kind] = cls
+        if "kind" in vars(cls):  # a base of built-in sources has none
+            ChannelSource.kinds[cls.kind] = cls
 
     def __new__(cls, *arguments: Any, **named: Any) -> Self:
         source = super().__new__(cls)
@@ -107,24 +132,59 @@ class ChannelSource:
 
     def channels(self, count: int, generator: torch.Generator) -> Any:
         """`[count, antennas, users]` complex, on the generator's device and from its randomness."""
-        if type(self).draw is ChannelSource.draw:
+        if type(self).draw is ChannelSource.draw and not self._has_responses:
             raise UsageError(
                 f"{type(self).__name__} needs a method channels(self, count, generator)"
             )
         return self.draw(range(count), generator).h
 
+    def responses(
+        self,
+        count: int,
+        generator: torch.Generator,
+        seconds: Float[Tensor, " S"],
+        hertz: Float[Tensor, " F"],
+    ) -> Any:
+        """`[count, S, F, antennas, users]` at these times and distances from the carrier."""
+        raise NotImplementedError
+
     def draw(self, drops: range, generator: torch.Generator) -> Drops:
         """The drops with these numbers, and what is known of their statistics."""
+        if type(self).channels is ChannelSource.channels and self._has_responses:
+            return Drops(self.over_slot(drops, generator, ResourceGrid(1, 1, 0, 0)).h[:, 0, 0])
+        return self._by_own("channels", drops, generator, {})
+
+    def over_slot(self, drops: range, generator: torch.Generator, grid: ResourceGrid) -> Drops:
+        """The same for slots."""
+        if not self._has_responses:
+            return self.draw(drops, generator).over_slot()
+        device = generator.device
+        axes = {"symbols": grid.seconds(device), "subcarriers": grid.hertz(device)}
+        return self._by_own("responses", drops, generator, axes)
+
+    def notes_on(self, grid: ResourceGrid) -> tuple[str, ...]:
+        """What the user should be told about how the channels fill a slot."""
+        if self._has_responses or type(self).over_slot is not ChannelSource.over_slot:
+            return ()
+        return (f"The channel ({self.label}) is the same in all symbols and subcarriers.",)
+
+    @property
+    def _has_responses(self) -> bool:
+        return type(self).responses is not ChannelSource.responses
+
+    def _by_own(
+        self, method: str, drops: range, generator: torch.Generator, axes: dict[str, Tensor]
+    ) -> Drops:
         # Models that draw from the global generators repeat too, and leave those as they were.
         seed = hash((generator.initial_seed(), drops.start)) % 2**32
         with seeded(seed, generator.device):
-            h = as_tensor(self.channels(len(drops), generator))
-        shape = [len(drops), self.antennas, self.users]
+            h = as_tensor(getattr(self, method)(len(drops), generator, *axes.values()))
+        shape = [len(drops), *map(len, axes.values()), self.antennas, self.users]
         if not isinstance(h, Tensor) or not h.is_complex() or list(h.shape) != shape:
             found = f"{h.dtype} of {list(h.shape)}" if isinstance(h, Tensor) else type(h).__name__
             raise UsageError(
-                f"{type(self).__name__}.channels must return a complex [count, antennas, users], "
-                f"here {shape}, not {found}"
+                f"{type(self).__name__}.{method} must return a complex "
+                f"[{', '.join(['count', *axes])}, antennas, users], here {shape}, not {found}"
             )
         return Drops(h.to(generator.device, torch.complex64))
 
@@ -142,6 +202,10 @@ class ChannelSource:
 
     def part(self, name: str) -> Self:
         """The source for `train` or `validation`. Only a finite one has parts that differ."""
+        return self
+
+    def others(self) -> Self:
+        """A source of the same law whose channels, if it can tell, are not under test."""
         return self
 
     def overlaps(self, trained: Mapping[str, Any]) -> bool:

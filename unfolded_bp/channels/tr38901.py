@@ -1,103 +1,88 @@
-"""3GPP TR 38.901 uplink channels, drawn by Sionna."""
+"""The urban cells of 3GPP TR 38.901, drawn by Sionna."""
 
-from functools import lru_cache
 from typing import Any
 
-import torch
-
-from unfolded_bp import extras
-from unfolded_bp.channels.source import ChannelSource, Drops
+from unfolded_bp.channels.wideband import Paths, Wideband, on_device
 from unfolded_bp.errors import check_choice, check_number
-from unfolded_bp.planes import power
 
-_LINKS_AT_ONCE = 2**12  # antennas x users x drops; Sionna holds every ray of each
-_REMEMBERED_LINKS = 2**25
+_FAMILIES = {"umi": "UMi", "uma": "UMa"}
 
 
-class Tr38901(ChannelSource):
+class Tr38901(Wideband):
     """One sector with a horizontal half-wavelength array, and single-antenna users in it.
 
-    A channel is the response at the carrier frequency. Power control is perfect: each user has
-    unit mean gain over the array.
+    Power control is perfect: each user has unit mean gain over the array, and over a slot.
 
     Args:
         scenario: `umi` or `uma`.
     """
 
-    kind, most_drops = "3gpp", 20
+    kind, panel, speed, indoor = "3gpp", (1, False), 0.0, 0.8
 
     def __init__(
         self, antennas: int, users: int, scenario: str = "umi", carrier_ghz: float = 3.5
     ) -> None:
-        super().__init__(antennas, users)
-        self.scenario = check_choice("scenario", str(scenario).lower(), ("umi", "uma"))
-        self.carrier_hz = 1e9 * check_number("carrier_ghz", carrier_ghz, 0.5, 100)
-        extras.sionna("phy", "channel=3gpp")
-        self._family = {"umi": "UMi", "uma": "UMa"}[self.scenario]
-        self.label = f"3GPP {self._family}"
-        self._forget()
+        self.scenario = check_choice("scenario", str(scenario).lower(), _FAMILIES)
+        super().__init__(antennas, users, carrier_ghz)
+        self.label = f"3GPP {_FAMILIES[self.scenario]}"
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k not in ("_models", "_seeded")}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self._forget()
-
-    @property
-    def _phy(self) -> Any:
-        return extras.sionna("phy", "channel=3gpp")
-
-    def _forget(self) -> None:
-        self._models: dict[str, Any] = {}
-        # Drawing costs far more than detecting, and every SNR point asks for the same drops.
-        batches = _REMEMBERED_LINKS // (self.most_drops * self.antennas * self.users)
-        self._seeded = lru_cache(batches)(self._generate)
-
-    def draw(self, drops: range, generator: torch.Generator) -> Drops:
-        device = str(generator.device)
-        seed = int(torch.randint(2**31, (), device=device, generator=generator))
-        return Drops(self._seeded(seed, len(drops), device))
-
-    def _generate(self, seed: int, count: int, device: str) -> torch.Tensor:
-        step = max(1, _LINKS_AT_ONCE // (self.antennas * self.users))
-        with extras.keeping_seeds():  # Sionna draws from its own global generators
-            self._phy.config.seed = seed
-            # Sionna adds the GPU's index to the seed, so each rank would draw other channels.
-            if device != "cpu":
-                self._phy.config.torch_rng(device).manual_seed(seed + 1)
-                torch.cuda.default_generators[torch.device(device).index].manual_seed(seed + 1)
-            counts = [min(step, count - start) for start in range(0, count, step)]
-            h = torch.cat([self._channels(each, device) for each in counts])
-        return h * power(h).mean(1, keepdim=True).rsqrt()
-
-    def _channels(self, count: int, device: str) -> torch.Tensor:
-        if device not in self._models:
-            self._models[device] = self._model(device)
-        model = self._models[device]
+    def _paths(self, model: Any, count: int, symbols: int, rate_hz: float, device: str) -> Paths:
         model.reset_topology()
         topology = self._phy.channel.gen_single_sector_topology(
-            count, self.users, self.scenario, precision="single", device=device
+            count,
+            self.users,
+            self.scenario,
+            indoor_probability=self.indoor,
+            max_ut_velocity=self.speed,
+            **on_device(device),
         )
         model.set_topology(*topology)
-        paths: torch.Tensor = model(num_time_samples=1, sampling_frequency=1.0)[0]
-        return paths.sum(-2).reshape(count, self.antennas, self.users)
+        return model(num_time_samples=symbols, sampling_frequency=rate_hz)
 
     def _model(self, device: str) -> Any:
-        standard, place = self._phy.channel.tr38901, {"precision": "single", "device": device}
-
-        def array(columns: int, pattern: str) -> Any:
-            return standard.AntennaArray(
-                1, columns, "single", "V", pattern, self.carrier_hz, **place
-            )
-
-        return getattr(standard, self._family)(
-            carrier_frequency=self.carrier_hz,
+        return getattr(self._phy.channel.tr38901, _FAMILIES[self.scenario])(
             o2i_model="low",
-            ut_array=array(1, "omni"),
-            bs_array=array(self.antennas, "38.901"),
-            direction="uplink",
             enable_pathloss=False,
             enable_shadow_fading=False,
-            **place,
+            **self._arrays(*self.panel, device),
         )
+
+
+class UMi(Tr38901):
+    """An urban micro cell with moving users. Each has unit mean gain over the array and the slot.
+
+    Args:
+        rows, cross_polarised: of the base station's panel, whose columns follow from `antennas`.
+        top_speed: in m/s. Each user draws its own from 0 to this.
+        indoor_share: the chance that a user is indoors.
+
+    >>> ubp.SlotLink(ubp.UMi(8, 2), pusch={"prbs": 1}).draw(3, snr_db=5).h.shape
+    torch.Size([3, 14, 12, 8, 2])
+    """
+
+    kind = "umi"
+
+    def __init__(
+        self,
+        antennas: int,
+        users: int,
+        rows: int = 1,
+        cross_polarised: bool = True,
+        top_speed: float = 3.0,
+        indoor_share: float = 0.8,
+        carrier_ghz: float = 3.5,
+    ) -> None:
+        super().__init__(antennas, users, "uma" if isinstance(self, UMa) else "umi", carrier_ghz)
+        self.panel = self._checked_panel(rows, cross_polarised)
+        self.speed = check_number("top_speed", top_speed, 0, 1000)
+        self.indoor = check_number("indoor_share", indoor_share, 0, 1)
+
+
+class UMa(UMi):
+    """An urban macro cell, with the arguments of `UMi`.
+
+    >>> ubp.UMa(16, 8, top_speed=30, indoor_share=0).label
+    '3GPP UMa'
+    """
+
+    kind = "uma"

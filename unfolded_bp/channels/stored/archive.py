@@ -60,6 +60,11 @@ class Member:
             f"{length} {name}" + ", summed" * (name == PATHS) for length, name in pairs
         )
 
+    @property
+    def axes_in_a_sample(self) -> dict[str, int]:
+        """Those that count its matrices, with their lengths."""
+        return {self.axes[k]: self.array.shape[k] for k in self._within}
+
     def pieces(self) -> Iterator[np.ndarray]:
         """All samples in order, as complex64 arrays of `[samples, matrices, N, M]`."""
         steps = self.array.shape[self._along[0]] if self._along else 1
@@ -71,15 +76,16 @@ class Member:
             piece = self._read(dict.fromkeys(self._along[:1], slice(start, start + step)))
             yield piece.reshape(-1, *self.sample_shape)
 
-    def matrix(self, sample: int, index: int) -> np.ndarray:
-        """One N x M matrix."""
-        slices: dict[int, slice] = {}
-        for axes, number in ((self._along, sample), (self._within, index)):
-            places = np.unravel_index(number, [self.array.shape[k] for k in axes])
-            slices |= {
-                axis: slice(int(k), int(k) + 1) for axis, k in zip(axes, places, strict=True)
-            }
+    def matrices(self, sample: int, numbers: np.ndarray) -> np.ndarray:
+        """`[*numbers.shape, N, M]` of one sample. One matrix is read alone."""
+        if numbers.ndim:
+            return self._read(self._at(self._along, sample)).reshape(self.sample_shape)[numbers]
+        slices = self._at(self._along, sample) | self._at(self._within, int(numbers))
         return self._read(slices).reshape(self.sample_shape[1:])
+
+    def _at(self, axes: list[int], number: int) -> dict[int, slice]:
+        places = np.unravel_index(number, [self.array.shape[k] for k in axes])
+        return {axis: slice(int(k), int(k) + 1) for axis, k in zip(axes, places, strict=True)}
 
     def _read(self, slices: dict[int, slice]) -> np.ndarray:
         named = {

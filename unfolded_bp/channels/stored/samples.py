@@ -47,13 +47,14 @@ class Samples:
         self.left_out = self._in_words(powers.shape[-1])
 
     def read(self, samples: np.ndarray, matrices: np.ndarray) -> np.ndarray:
-        """`[len(samples), N, kept users]`."""
+        """`[*matrices.shape, N, kept users]`. The first axis of `matrices` runs with `samples`."""
         if self._held is not None:
-            return np.asarray(self._held[samples, matrices][..., self.columns])
-        h = np.empty((len(samples), *self._members[0].sample_shape[1:]), np.complex64)
+            rows = np.expand_dims(samples, tuple(range(1, matrices.ndim)))
+            return np.asarray(self._held[rows, matrices][..., self.columns])
+        h = np.empty((*matrices.shape, *self._members[0].sample_shape[1:]), np.complex64)
         for place in samples.argsort():  # file by file
             file = int(np.searchsorted(self._starts, samples[place], "right")) - 1
-            h[place] = self._members[file].matrix(
+            h[place] = self._members[file].matrices(
                 samples[place] - self._starts[file], matrices[place]
             )
         return h[..., self.columns]

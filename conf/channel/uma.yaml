@@ -1,0 +1,7 @@
+# TR 38.901's urban macro cell from Sionna, with moving users and a panel of antennas.
+kind: uma
+rows: 1
+cross_polarised: true
+top_speed: 3 # m/s
+indoor_share: 0.8
+carrier_ghz: 3.5
