@@ -8,6 +8,7 @@ import itertools
 import math
 import re
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 import torch
@@ -50,6 +51,13 @@ class Constellation:
         if spelling not in _SPELLINGS:
             raise UsageError(f"unknown modulation {name!r}; valid: {', '.join(NAMES.values())}")
         return cls(_SPELLINGS[spelling])
+
+    @classmethod
+    def of(cls, given: Any) -> "Constellation":
+        """From a constellation, its name or its bits a symbol."""
+        if isinstance(given, Constellation):
+            return given
+        return cls(int(given)) if isinstance(given, Integral) else cls.named(given)
 
     @property
     def name(self) -> str:

@@ -50,6 +50,12 @@ class Ldpc:
         least = 1 / 5 if bits <= _LONGEST_ON_BASE_GRAPH_2 else 1 / 3
         return bits + (bits / self.length < least <= self.rate + _TYPED_RATE)
 
+    def vectors(self, bits_per_symbol: int) -> int:
+        """The symbols of a codeword."""
+        if self.length % bits_per_symbol:
+            raise UsageError(f"code.length must be a multiple of {bits_per_symbol} bits a symbol")
+        return self.length // bits_per_symbol
+
     def encode(self, message: Bits, bits_per_symbol: int) -> Bool[Tensor, "D T M bits"]:
         encoder = _decoder(self, bits_per_symbol, str(message.device)).encoder
         return _by_vector(encoder(message.to(torch.float32)).bool(), bits_per_symbol)

@@ -3,8 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
-from numbers import Integral
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from jaxtyping import Bool, Complex, Float
@@ -15,10 +14,10 @@ from unfolded_bp.channels.estimation import Estimator
 from unfolded_bp.channels.source import ChannelSource, Drops, complex_normal
 from unfolded_bp.coding.ldpc import Ldpc
 from unfolded_bp.detectors.detector import Detector
-from unfolded_bp.errors import UsageError, check_integer, construct
+from unfolded_bp.errors import check_integer, construct
 from unfolded_bp.modulation import Constellation
 from unfolded_bp.planes import power
-from unfolded_bp.simulation.protocols import MOST_EDGES, AnyLink, random_bits, random_n0
+from unfolded_bp.simulation.protocols import AnyLink, random_bits, random_n0
 
 _BATCH_EDGES = 2**21
 _GPU_BATCH_EDGES, _GPU_BATCH_VECTORS = 2**25, 2**14
@@ -73,6 +72,7 @@ class Link(AnyLink):
     (torch.Size([5, 3, 8]), torch.Size([5, 1, 8, 4]), torch.Size([5, 3, 4, 4]))
     """
 
+    given: ClassVar[str] = "detector"
     source: ChannelSource
     constellation: Constellation = field(default_factory=lambda: Constellation(2))
     vectors_per_channel: int = 1
@@ -81,33 +81,20 @@ class Link(AnyLink):
     code: Ldpc | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.source, ChannelSource):
-            raise UsageError(f"a link needs a ChannelSource, not a {type(self.source).__name__}")
-        if not isinstance(given := self.constellation, Constellation):
-            named = (
-                Constellation(given) if isinstance(given, Integral) else Constellation.named(given)
-            )
-            object.__setattr__(self, "constellation", named)
+        self._checked(self.source)
+        object.__setattr__(self, "constellation", Constellation.of(self.constellation))
         for name, kind in (("beams", BeamRule), ("estimator", Estimator), ("code", Ldpc)):
             if isinstance(options := getattr(self, name), Mapping):
                 object.__setattr__(self, name, construct(kind, options))
         self.beams.sizes(self.source.antennas, self.source.users)
         self.estimator.pilot_energy(self.source.users)
-        if self.code is not None and self.code.length % (
-            bits := self.constellation.bits_per_symbol
-        ):
-            raise UsageError(f"code.length must be a multiple of {bits} bits a symbol")
-        if self.edges > MOST_EDGES:
-            raise UsageError(
-                f"antennas x users x vectors a channel is {self.edges}, past the limit of "
-                f"{MOST_EDGES}"
-            )
+        self._check_size()
 
     @property
     def vectors(self) -> int:
         """T. A coded link sends one codeword a user over each channel."""
         if self.code is not None:
-            return self.code.length // self.constellation.bits_per_symbol
+            return self.code.vectors(self.constellation.bits_per_symbol)
         return check_integer("vectors_per_channel", self.vectors_per_channel)
 
     @property
@@ -138,8 +125,7 @@ class Link(AnyLink):
                 "modulation": self.constellation.name,
                 "vectors_per_channel": self.vectors_per_channel,
             },
-            "channel": self.source.identity(),
-            "source": self.source.summary(),
+            **self._channel_identity(),
             "beams": asdict(self.beams),
             "estimation": asdict(self.estimator),
             "code": None if self.code is None else asdict(self.code),
@@ -150,16 +136,22 @@ class Link(AnyLink):
 
     def _sample(self, drops: range, snr_db: tuple[Any, Any], generator: torch.Generator) -> Batch:
         drawn = self.source.draw(drops, generator)
-        bits, message = self._bits(len(drops), generator)
-        x, n0 = self.constellation.modulate(bits), random_n0(generator, len(drops), *snr_db)
+        shape = len(drops), self.vectors, self.source.users
+        x, bits, message = random_symbols(generator, shape, self.constellation, self.code)
+        n0 = random_n0(generator, len(drops), *snr_db)
         noise = complex_normal(generator, len(drops), self.vectors, self.source.antennas)
         y = x @ drawn.h.mT + n0.sqrt()[:, None, None] * noise
         h, told_n0 = self.estimator.estimate(drawn, n0, generator)
         return Batch(bits, x, y, h[:, None], told_n0[:, None], drawn, n0, message, self.beams)
 
-    def _bits(self, drops: int, generator: torch.Generator) -> tuple[Tensor, Tensor | None]:
-        users, width = self.source.users, self.constellation.bits_per_symbol
-        if self.code is None:
-            return random_bits(generator, drops, self.vectors, users, width), None
-        message = random_bits(generator, drops, users, self.code.message_length)
-        return self.code.encode(message, width), message
+
+def random_symbols(
+    generator: torch.Generator, shape: tuple[int, int, int], qam: Constellation, code: Ldpc | None
+) -> tuple[Complex[Tensor, "D T M"], Bool[Tensor, "D T M bits"], Bool[Tensor, "D M K"] | None]:
+    """Symbols of this shape, their bits, and with a code the messages."""
+    if code is None:
+        bits, message = random_bits(generator, *shape, qam.bits_per_symbol), None
+    else:
+        message = random_bits(generator, shape[0], shape[2], code.message_length)
+        bits = code.encode(message, qam.bits_per_symbol)
+    return qam.modulate(bits), bits, message

@@ -1,9 +1,10 @@
 """All that evaluating and training know: a link draws batches, and a contender answers them."""
 
+import copy
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeVar
 
@@ -13,7 +14,7 @@ from jaxtyping import Bool, Complex, Float, Int
 from torch import Tensor
 
 from unfolded_bp.channels.source import ChannelSource
-from unfolded_bp.errors import check_integer
+from unfolded_bp.errors import UsageError, check_integer
 from unfolded_bp.modulation import Constellation
 from unfolded_bp.simulation.snr import snr_range
 from unfolded_bp.tensors import full_precision, synchronise
@@ -49,8 +50,9 @@ class AnyBatch(Protocol):
 
 
 class AnyLink(ABC):
-    """A frozen dataclass that draws batches from a seed."""
+    """Draws batches from a seed."""
 
+    given: ClassVar[str]  # the kind of `Model` that its batches are given to
     source: ChannelSource
     constellation: Constellation
     code: Any  # None, or what has `message_length`, `outer_iterations`, `decode` and `extrinsic`
@@ -104,9 +106,19 @@ class AnyLink(ABC):
         rate = self.information_bits / self.constellation.bits_per_symbol
         return ", ".join(parts + self.traits + [f"rate {rate:.2g}"] * (self.code is not None))
 
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What the user should be told about its channels."""
+        return self.source.notes
+
     def part(self, name: str) -> Self:
         """The same link over the `train` or the `validation` part of its channels."""
-        return replace(self, source=self.source.part(name))  # type: ignore[type-var]
+        return self.over(self.source.part(name))
+
+    def over(self, source: ChannelSource) -> Self:
+        link = copy.copy(self)
+        vars(link)["source"] = source
+        return link
 
     def for_tracing(self) -> Self:
         """The link on which layers are watched."""
@@ -136,6 +148,22 @@ class AnyLink(ABC):
         first = drops * (index if turn is None or self.source.distinct is None else turn)
         with full_precision(device):
             return self._sample(range(first, first + drops), ends, generator)
+
+    def _channel_identity(self) -> dict[str, Any]:
+        return {"channel": self.source.identity(), "source": self.source.summary()}
+
+    @staticmethod
+    def _checked(source: Any) -> ChannelSource:
+        if not isinstance(source, ChannelSource):
+            raise UsageError(f"a link needs a ChannelSource, not a {type(source).__name__}")
+        return source
+
+    def _check_size(self) -> None:
+        if self.edges > MOST_EDGES:
+            raise UsageError(
+                f"antennas x users x vectors a channel is {self.edges}, past the limit of "
+                f"{MOST_EDGES}"
+            )
 
 
 def random_bits(generator: torch.Generator, *shape: int) -> Bool[Tensor, "..."]:

@@ -1,0 +1,1 @@
+"""Families of layers that estimate the channel of a slot."""

@@ -1,0 +1,149 @@
+"""What a receiver is told about a slot: where its pilots and its data are."""
+
+from functools import cached_property
+from typing import Any
+
+import torch
+from jaxtyping import Bool, Complex, Int, Shaped
+from torch import Tensor
+
+from unfolded_bp.errors import NotFiniteError, UsageError, check_number
+from unfolded_bp.files import as_list
+from unfolded_bp.layers.channel.windows import Windows
+from unfolded_bp.modulation import Constellation
+from unfolded_bp.tensors import as_tensor
+
+_LEAST_SEPARATION = 1e-3  # the share of a pilot's energy that no mix of the others explains
+
+
+class SlotLayout:
+    """S OFDM symbols by F subcarriers, as M streams fill them.
+
+    Args:
+        pilots: `[S, F, M]` what each stream sends as pilots, and 0 elsewhere. Data has energy 1.
+        is_data: `[S, F]`, or `[S, F, M]` where streams have different allocations.
+        bits_per_symbol: 2, 4, 6 or 8. A list has one for each stream, and they must agree.
+        subcarrier_spacing_khz: it also sets a symbol's duration. None says that the channel is the
+            same throughout the slot, as in the paper.
+        code: what a receiver with a decoder inside needs. A `SlotLink` fills it in.
+
+    >>> pilots = torch.zeros(14, 12, 2, dtype=torch.complex64)
+    >>> pilots[2, 0::2, 0] = pilots[2, 1::2, 1] = 2**0.5
+    >>> is_data = (torch.arange(14) != 2)[:, None].expand(14, 12)
+    >>> ubp.SlotLayout(pilots, is_data, bits_per_symbol=4)
+    SlotLayout(14 symbols x 12 subcarriers, 2 streams of 16qam, 156 elements with data)
+    """
+
+    def __init__(
+        self,
+        pilots: Any,
+        is_data: Any,
+        bits_per_symbol: Any,
+        subcarrier_spacing_khz: Any = 30,
+        *,
+        code: Any = None,
+    ) -> None:
+        self.pilots: Complex[Tensor, "S F M"] = _pilots(as_tensor(pilots))
+        self.is_data: Bool[Tensor, "S F M"] = _is_data(as_tensor(is_data), self.pilots)
+        self.bits_per_symbol = _bits(as_list(bits_per_symbol), self.pilots.shape[-1])
+        self.subcarrier_spacing_khz: float | None = None
+        if (spacing := subcarrier_spacing_khz) is not None:
+            self.subcarrier_spacing_khz = check_number("subcarrier_spacing_khz", spacing, 1, 1000)
+        self.code = code
+        self._check_pilots()
+
+    def __repr__(self) -> str:
+        (symbols, subcarriers, streams), name = self.pilots.shape, self.constellation.name
+        return (
+            f"SlotLayout({symbols} symbols x {subcarriers} subcarriers, {streams} streams of "
+            f"{name}, {len(self.data_places)} elements with data)"
+        )
+
+    @property
+    def constellation(self) -> Constellation:
+        return Constellation(self.bits_per_symbol)
+
+    @cached_property
+    def data_places(self) -> Int[Tensor, " T"]:
+        """The elements in which any stream sends data, counted along each symbol in turn."""
+        with torch.inference_mode(False):  # an inference tensor could not enter a later training
+            return self.is_data.any(-1).flatten().nonzero()[:, 0]
+
+    @cached_property
+    def has_gaps(self) -> bool:
+        """Whether a stream is silent, or sends a pilot, where another sends data."""
+        return bool((self.is_data.any(-1) != self.is_data.all(-1)).any())
+
+    def at_data(self, grid: Shaped[Tensor, "D #S #F *rest"]) -> Shaped[Tensor, "D #T *rest"]:
+        """The elements with data. What is the same all over the slot stays one element."""
+        if grid.shape[1:3] == (1, 1):
+            return grid[:, 0]
+        whole = grid.expand(-1, *self.pilots.shape[:2], *grid.shape[3:])
+        return whole.flatten(1, 2).index_select(1, self.data_places.to(grid.device))
+
+    def on_grid(self, data: Shaped[Tensor, "D T *rest"]) -> Shaped[Tensor, "D S F *rest"]:
+        """Undo `at_data`, with 0 in the other elements."""
+        size = self.pilots.shape[:2]
+        grid = data.new_zeros(len(data), size.numel(), *data.shape[2:])
+        return grid.index_copy(1, self.data_places.to(data.device), data).unflatten(1, size)
+
+    def _check_pilots(self) -> None:
+        """Wherever a stream sends data, its pilots must set its channel apart from the others'."""
+        pilots, is_data = self.pilots.detach().cpu().to(torch.complex128), self.is_data.cpu()
+        if len(both := (is_data & (pilots != 0)).nonzero()):
+            symbol, subcarrier, stream = both[0].tolist()
+            raise UsageError(
+                f"stream {stream} has both a pilot and data in symbol {symbol}, subcarrier "
+                f"{subcarrier}"
+            )
+        if not is_data.any():
+            raise UsageError("is_data marks no element: there is nothing to receive")
+        band = pilots.shape[1]
+        windows = Windows.over(band) if self.subcarrier_spacing_khz else Windows(band, band)
+        for start in windows.starts:
+            near = slice(start, start + windows.width)
+            own, sends = pilots[:, near].flatten(0, 1), is_data[:, near].any(0).any(0)
+            where = f" in subcarriers {start} to {near.stop - 1}" * (windows.width < band)
+            if len(lacking := (sends & ~own.any(0)).nonzero()):
+                raise UsageError(f"stream {int(lacking[0])} has data and no pilots{where}")
+            streams = own.any(0).nonzero()[:, 0]
+            unit = torch.nn.functional.normalize(own[:, streams], dim=0)
+            shares, mixes = torch.linalg.eigh(unit.mH @ unit)
+            if len(shares) and shares[0] < _LEAST_SEPARATION:
+                alike = streams[mixes[:, 0].abs() > 0.1 * mixes[:, 0].abs().max()].tolist()
+                raise UsageError(
+                    f"the pilots cannot tell streams {', '.join(map(str, alike))} apart{where}: "
+                    "give them other elements or cover codes"
+                )
+
+
+def _pilots(pilots: Any) -> Tensor:
+    if not isinstance(pilots, Tensor) or pilots.ndim != 3 or 0 in pilots.shape:
+        found = list(pilots.shape) if isinstance(pilots, Tensor) else type(pilots).__name__
+        raise UsageError(f"pilots must be [symbols, subcarriers, streams], not {found}")
+    if pilots.dtype == torch.bool:
+        raise UsageError("pilots must hold the symbols that are sent, not a mask")
+    if not pilots.isfinite().all():
+        raise NotFiniteError("pilots contains NaN or Inf")
+    return pilots.to(torch.promote_types(pilots.dtype, torch.complex64), copy=True)
+
+
+def _is_data(mask: Any, pilots: Tensor) -> Tensor:
+    if not isinstance(mask, Tensor) or mask.shape not in (pilots.shape, pilots.shape[:2]):
+        found = list(mask.shape) if isinstance(mask, Tensor) else type(mask).__name__
+        raise UsageError(
+            f"the shapes do not fit: pilots is {list(pilots.shape)}, so is_data must be that or "
+            f"{list(pilots.shape[:2])}, not {found}"
+        )
+    if ((mask != 0) & (mask != 1)).any():
+        raise UsageError("is_data must hold only true and false, or 1 and 0")
+    mask = (mask != 0).to(pilots.device)
+    return (mask if mask.ndim == 3 else mask[..., None]).expand(pilots.shape)
+
+
+def _bits(bits: list[Any], streams: int) -> int:
+    if len(bits) not in (1, streams):
+        raise UsageError(f"bits_per_symbol has {len(bits)} values for {streams} streams")
+    if len({Constellation(each) for each in bits}) > 1:
+        raise UsageError(f"all streams must have one modulation, not bits_per_symbol={bits}")
+    return int(bits[0])
