@@ -1,0 +1,86 @@
+"""The delays and Doppler shifts that a channel's paths may have, and spectra over them."""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Complex, Float
+from torch import Tensor
+
+from unfolded_bp.layers.channel.basis import Basis, leading, root_of
+from unfolded_bp.layers.channel.profiles import Profile
+from unfolded_bp.layers.channel.windows import Windows
+
+_EARLIEST_US, _DELAY_STEP_US, _SHIFT_STEP_HZ = -0.3, 0.15, 100.0
+_FINEST = 0.216  # of a window's resolution in delay: the largest step
+_SYMBOL_WITH_PREFIX = 15 / 14  # in units of one over the subcarrier spacing
+_LEAST_IN_TIME, _LEAST_IN_FREQUENCY = 3e-4, 1e-4  # of the largest eigenvalue, in the bases
+
+
+class Paths(NamedTuple):
+    """A basis that holds all these paths, and each one's coefficients in it."""
+
+    basis: Basis
+    delays_us: Float[Tensor, " P"]
+    shifts_hz: Float[Tensor, " Q"]
+    by_delay: Complex[Tensor, "Kf P"]
+    by_shift: Complex[Tensor, "Kt Q"]
+
+
+class Spectrum(NamedTuple):
+    """Each stream's power in each delay or shift, and the covariance that follows from it."""
+
+    powers: Profile
+    root: Complex[Tensor, "D M K K"]
+    atoms: Complex[Tensor, "D M K P"]  # each component, in the coordinates of the posterior
+
+    @classmethod
+    def of(cls, powers: Profile, steering: Complex[Tensor, "K P"]) -> "Spectrum":
+        atoms = (steering * (powers + 1e-20).sqrt()[:, :, None]).to(torch.complex128)
+        root = root_of(atoms @ atoms.mH)
+        atoms = torch.linalg.solve_triangular(root, atoms, upper=False)
+        return cls(powers, root.to(steering.dtype), atoms.to(steering.dtype))
+
+    def share_of(self, moments: Complex[Tensor, "D M K K"]) -> Profile:
+        return (self.atoms.conj() * (moments @ self.atoms)).real.sum(2)
+
+
+@lru_cache(maxsize=32)
+def paths_within(
+    most_delay_us: float,
+    most_shift_hz: float,
+    symbols: int,
+    windows: Windows,
+    spacing_khz: float | None,
+    device: torch.device,
+    dtype: torch.dtype,
+) -> Paths:
+    """Without a spacing, there is one path, and the channel is constant."""
+    with torch.inference_mode(False):  # an inference tensor could not enter a later training
+        if spacing_khz is None:
+            one = torch.ones(1, 1, device=device, dtype=dtype)
+            zero = 0 * one.real[0]
+            return Paths(Basis.constant(windows.subcarriers, one), zero, zero, one, one)
+        step = min(_DELAY_STEP_US, 1e3 * _FINEST / (windows.width * spacing_khz))
+        last = min(most_delay_us, 1e3 / spacing_khz + _EARLIEST_US)  # later paths look earlier
+        delays = torch.arange(_EARLIEST_US, last + step / 2, step, dtype=torch.float64)
+        count = round(most_shift_hz / _SHIFT_STEP_HZ)
+        shifts = _SHIFT_STEP_HZ * torch.arange(-count, count + 1, dtype=torch.float64)
+        frequency, by_delay = _span(
+            -1e-3 * spacing_khz * delays, windows.width, _LEAST_IN_FREQUENCY
+        )
+        time, by_shift = _span(
+            _SYMBOL_WITH_PREFIX * shifts / (1e3 * spacing_khz), symbols, _LEAST_IN_TIME
+        )
+        basis = Basis(time.to(device, dtype), frequency.to(device, dtype), windows)
+        delays, shifts = (each.to(device, dtype.to_real()) for each in (delays, shifts))
+        return Paths(basis, delays, shifts, by_delay.to(device, dtype), by_shift.to(device, dtype))
+
+
+def _span(turns: Float[Tensor, " P"], count: int, least: float) -> tuple[Tensor, Tensor]:
+    """A basis for `count` samples of tones with these turns a sample, and their coefficients."""
+    places = torch.arange(count, dtype=torch.float64) - (count - 1) / 2
+    tones = torch.exp(2j * math.pi * places[:, None] * turns)
+    basis = leading(tones @ tones.mH, least)
+    return basis, basis.mH @ tones / count

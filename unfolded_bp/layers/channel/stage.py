@@ -1,0 +1,149 @@
+"""The interface of a receiver's stages: the slot, the belief about it, and a run of layers."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from jaxtyping import Complex, Float
+from torch import Tensor, nn
+
+from unfolded_bp.errors import UsageError
+from unfolded_bp.files import import_siblings
+from unfolded_bp.layers.channel.layout import SlotLayout
+from unfolded_bp.planes import power
+
+_LEAST_SIGNAL = 0.04  # of the received power: at the lowest SNRs, y less n0 says nothing
+
+
+@dataclass(frozen=True)
+class Slot:
+    """D received slots, each divided by its `scale` so that a stream arrives with a power near 1.
+
+    Attributes:
+        pilots, is_data: the layout's, on the device of `y`.
+        covariance: each stream's spatial covariance, if the caller gave it.
+        genie: in a simulation, the batch that holds the truth. Only yardsticks read it.
+    """
+
+    y: Complex[Tensor, "D S F N"]
+    n0: Float[Tensor, " D"]
+    pilots: Complex[Tensor, "S F M"]
+    is_data: Float[Tensor, "S F M"]
+    layout: SlotLayout
+    scale: Float[Tensor, " D"]
+    covariance: Complex[Tensor, "D M N N"] | None = None
+    genie: Any = None
+
+
+@dataclass(frozen=True)
+class SlotBelief:
+    """What a receiver believes about channel and symbols, in the units of its `Slot`.
+
+    A layer returns `dataclasses.replace(belief, ...)` with what it has improved. `h` and `error`
+    have one symbol and one subcarrier where the channel is the same all over the slot.
+
+    Attributes:
+        h, error: the channel's estimate, and the variance of its error at an antenna.
+        x, variance: the symbols' means and variances. Pilots are certain, and data starts at 0, 1.
+        n0: the noise power, with whatever the channel's model cannot fit.
+        weight: one over the noise power with which each element entered `h`, if data did.
+        llr, prior: the last detector's extrinsic LLRs in the elements with data, and a decoder's.
+        memory: what a family leaves for its later layers and stages.
+
+    >>> import dataclasses
+    >>> def shrunk(belief: ubp.SlotBelief) -> ubp.SlotBelief:
+    ...     return dataclasses.replace(belief, h=0.9 * belief.h)
+    """
+
+    h: Complex[Tensor, "D #S #F N M"]
+    error: Float[Tensor, "D #S #F M"]
+    x: Complex[Tensor, "D S F M"]
+    variance: Float[Tensor, "D S F M"]
+    n0: Float[Tensor, " D"]
+    weight: Float[Tensor, "D S F"] | None = None
+    llr: Float[Tensor, "D T M bits"] | None = None
+    prior: Float[Tensor, "D T M bits"] | None = None
+    memory: Any = None
+
+    @classmethod
+    def at_first(cls, slot: Slot) -> "SlotBelief":
+        """Nothing is known but the pilots, and the power that the streams share."""
+        (slots, *_, antennas), streams = slot.y.shape, slot.pilots.shape[-1]
+        received = power(slot.y).mean((1, 2, 3))
+        sent = (power(slot.pilots) + slot.is_data).sum(-1).mean()
+        gain = (received - slot.n0).clamp_min(_LEAST_SIGNAL * streams) / sent
+        return cls(
+            slot.y.new_zeros(slots, 1, 1, antennas, streams),
+            gain.view(-1, 1, 1, 1).expand(-1, 1, 1, streams),
+            slot.pilots.expand(slots, -1, -1, -1),
+            slot.is_data.expand(slots, -1, -1, -1),
+            slot.n0,
+        )
+
+
+class ChannelStage(nn.Module):
+    """A run of a receiver's layers. A layer is a module: `layer(belief, prepared) -> SlotBelief`.
+
+    A description builds a family as `Family(first, layers, **options)`, where `first` says that no
+    stage comes before. Defining a subclass makes its class name valid as a `family`.
+
+    >>> import dataclasses
+    >>> class MeanOverTime(torch.nn.Module):
+    ...     def forward(self, belief, slot):
+    ...         return dataclasses.replace(belief, h=belief.h.mean(1, keepdim=True))
+    >>> class Still(ubp.ChannelStage):
+    ...     def __init__(self, first, layers):
+    ...         super().__init__(MeanOverTime() for _ in range(layers))
+    >>> stages = {
+    ...     "ls": {"family": "LeastSquares"},
+    ...     "still": {"family": "Still"},
+    ...     "mmse": {"family": "Detect", "detector": "mmse"},
+    ... }
+    >>> len(ubp.load_receiver({"stages": stages}).layers)
+    3
+    """
+
+    families: ClassVar[dict[str, type["ChannelStage"]]] = {}
+    follows: ClassVar[tuple[type, ...]] = ()  # if any, the stage before must be one of these
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        known = (cls.families if _is_ours(cls) else all_families()).get(cls.__name__)
+        if known is not None and _is_ours(known) and not _is_ours(cls):
+            raise UsageError(f"{cls.__name__} is the name of a built-in family: choose another")
+        ChannelStage.families[cls.__name__] = cls
+
+    def __init__(self, layers: Iterable[nn.Module]) -> None:
+        super().__init__()
+        self.layers = nn.ModuleList(layers)
+
+    def prepare(self, belief: SlotBelief, slot: Slot) -> Any:
+        """Do the work that all layers share. The result is each layer's second argument."""
+        return slot
+
+    def soft_output(self, belief: SlotBelief, prepared: Any) -> SlotBelief:
+        """Bring `h` and `error` up to date, where the layers keep their estimate in `memory`."""
+        return belief
+
+    def forward(self, belief: SlotBelief, prepared: Any) -> Iterator[SlotBelief]:
+        """Yield the belief after each layer."""
+        for layer in self.layers:
+            belief = layer(belief, prepared)
+            yield belief
+
+
+def only_layer(layer: nn.Module, layers: int) -> list[nn.Module]:
+    """For a family whose work gains nothing by being repeated."""
+    if layers != 1:
+        raise UsageError(f"this family has one layer, not layers={layers}")
+    return [layer]
+
+
+def all_families() -> dict[str, type[ChannelStage]]:
+    """Every family by name: those of the files in this folder, and the user's."""
+    import_siblings(__name__)
+    return ChannelStage.families
+
+
+def _is_ours(family: type) -> bool:
+    return family.__module__.startswith(f"{__name__.partition('.')[0]}.")
