@@ -11,15 +11,17 @@ import yaml
 from unfolded_bp.errors import UsageError
 from unfolded_bp.files import CONF, read_text
 
-
-def preset_names() -> list[str]:
-    return sorted(path.stem for path in (CONF / "detector").glob("*.yaml"))
+KINDS = ("detector", "receiver")
 
 
-def preset_file(name: Any) -> Path | None:
+def preset_names(kind: str = "detector") -> list[str]:
+    return sorted(path.stem for path in (CONF / kind).glob("*.yaml"))
+
+
+def preset_file(name: Any, kind: str = "detector") -> Path | None:
     """The description of the preset that `name` spells, as in `EP` or `OAMP-Net2`."""
-    found = [each for each in preset_names() if spelling(each) == spelling(name)]
-    return CONF / "detector" / f"{found[0]}.yaml" if found else None
+    found = [each for each in preset_names(kind) if spelling(each) == spelling(name)]
+    return CONF / kind / f"{found[0]}.yaml" if found else None
 
 
 def spelling(name: Any) -> str:

@@ -9,21 +9,28 @@ from torch import nn
 from unfolded_bp.errors import UsageError, check_choice, check_integer, construct
 from unfolded_bp.files import as_list
 from unfolded_bp.layers.scalar import Scalar
-from unfolded_bp.layers.stage import BUILT_IN, Stage, all_families
-from unfolded_bp.modulation import Constellation
+from unfolded_bp.layers.stage import BUILT_IN, Stage
 
 MOST_LAYERS = 1000
 _KEYS = ("name", "stages", "learn", "tie", "calibration", "fallback", "universal")
 
 
-def checked(description: Mapping[str, Any]) -> dict[str, Any]:
+def checked(
+    description: Mapping[str, Any],
+    kind: str = "detector",
+    keys: tuple[str, ...] = _KEYS,
+    usual_layers: int | None = None,
+) -> dict[str, Any]:
     """A copy of the description, once its outline is found sound."""
     for key in description:
-        check_choice("key of a detector", key, _KEYS)
+        check_choice(f"key of a {kind}", key, keys)
     stages, learn = description.get("stages"), description.get("learn") or []
     if not isinstance(stages, Mapping) or not stages:
-        raise UsageError("a detector needs `stages`: a mapping from names to stages")
+        raise UsageError(f"a {kind} needs `stages`: a mapping from names to stages")
+    stages = dict(stages)
     for name, stage in stages.items():
+        if isinstance(stage, Mapping) and usual_layers:
+            stages[name] = stage = {**stage, "layers": stage.get("layers", usual_layers)}
         if not isinstance(stage, Mapping) or "family" not in stage or "layers" not in stage:
             raise UsageError(f"the stage {name!r} needs a `family` and a number of `layers`")
         if not str(name).isidentifier() or hasattr(nn.ModuleDict(), name):
@@ -33,13 +40,17 @@ def checked(description: Mapping[str, Any]) -> dict[str, Any]:
     if "tie" in description:
         lists["tie"] = as_list(description["tie"])
     name = str(description.get("name") or "custom")
-    return copy.deepcopy({**description, "name": name, **lists})
+    return copy.deepcopy({**description, "name": name, "stages": stages, **lists})
 
 
-def build_stages(description: Mapping[str, Any], constellation: Constellation) -> dict[str, Stage]:
-    """The stages, with the scalars that `learn` names made trainable."""
-    stages: dict[str, Stage] = {}
-    families = all_families()
+def build_stages(
+    description: Mapping[str, Any], families: Mapping[str, type], *leading: Any
+) -> dict[str, Any]:
+    """The stages, with the scalars that `learn` names made trainable.
+
+    A family is called with `leading`, whether it comes first, and its options.
+    """
+    stages: dict[str, Any] = {}
     for name, entry in description["stages"].items():
         options = {**entry, "layers": check_integer("layers", entry["layers"])}
         family = options.pop("family")
@@ -51,7 +62,7 @@ def build_stages(description: Mapping[str, Any], constellation: Constellation) -
             )
         if options["layers"] > MOST_LAYERS:
             raise UsageError(f"layers={options['layers']} is past the limit of {MOST_LAYERS}")
-        stages[name] = construct(families[family], options, constellation, not stages)
+        stages[name] = construct(families[family], options, *leading, not stages)
     learn(stages, description["learn"], description.get("tie") or [])
     return stages
 

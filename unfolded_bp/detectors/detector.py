@@ -22,7 +22,7 @@ from unfolded_bp.errors import UsageError, check_choice, construct, warn
 from unfolded_bp.kernels.vector.modules import all_modules
 from unfolded_bp.layers.observation import Observation
 from unfolded_bp.layers.scalar import Scalar, evaluated_together
-from unfolded_bp.layers.stage import Belief, SearchStage, is_built_in
+from unfolded_bp.layers.stage import Belief, SearchStage, all_families, is_built_in
 from unfolded_bp.modulation import Constellation
 from unfolded_bp.planes import from_planes, power
 from unfolded_bp.tensors import full_precision, is_traced
@@ -54,6 +54,7 @@ class Detector(Model):
 
     kind, weights_version = "detector", 2  # 2 adds `training.finished`, and keys of descriptions
     usual_loss, usually_learned = "bit_errors", ("sigma", "damping")
+    constellation: Constellation
 
     def __init__(
         self, description: Mapping[str, Any], bits_per_symbol: int = 2, backend: str = "auto"
@@ -61,7 +62,8 @@ class Detector(Model):
         super().__init__(checked(description))
         self.constellation = Constellation(bits_per_symbol)
         self.backend = check_choice("backend", backend, BACKENDS)
-        self.stages = nn.ModuleDict(build_stages(self.description, self.constellation))
+        stages = build_stages(self.description, all_families(), self.constellation)
+        self.stages = nn.ModuleDict(stages)
         options = self.description.get("calibration")
         self.calibration = None if options is None else construct(Calibration, options)
         if self.description.get("fallback") and self.searches:

@@ -45,7 +45,7 @@ def arrange(y: Any, h: Any, n0: Any, plan: BeamPlan | None, prior: Any, bits: in
     y, h = signals(y, h)
     dtype = torch.promote_types(y.dtype, h.dtype)
     real = torch.float32 if dtype == torch.complex64 else torch.float64
-    noise = _noise(as_tensor(n0), real, h.device)
+    noise = noise_tensor(as_tensor(n0), real, h.device)
     per_channel = {"h": h.shape[:-2], "n0": noise.shape}
     per_vector = {"y": y.shape[:-1]}
     if plan is not None:
@@ -152,7 +152,7 @@ def _broadcast(*shapes: tuple[int, ...]) -> tuple[int, ...] | None:
     return tuple(result)
 
 
-def _noise(n0: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
+def noise_tensor(n0: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
     if isinstance(n0, complex) or (isinstance(n0, Tensor) and n0.is_complex()):
         raise UsageError("n0 is a variance and must be real, not complex")
     if isinstance(n0, int | float | np.number):

@@ -11,7 +11,7 @@ from unfolded_bp.detectors.detector import Detector
 from unfolded_bp.errors import UsageError, check_choice, check_integer, warn
 from unfolded_bp.files import SHIPPED, merged
 from unfolded_bp.modulation import NAMES, Constellation
-from unfolded_bp.presets import preset_file, preset_names, read_yaml
+from unfolded_bp.presets import KINDS, preset_file, preset_names, read_yaml
 from unfolded_bp.tensors import seeded
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
@@ -51,9 +51,9 @@ def load_detector(
     return _with_shipped_weights(detector, str(pretrained)) if pretrained else detector
 
 
-def weights_file(source: Source) -> Path | None:
+def weights_file(source: Source, kind: str = "detector") -> Path | None:
     """The weights that `source` points at, or None if it is a description or names one."""
-    if isinstance(source, Mapping) or (isinstance(source, str) and source in preset_names()):
+    if isinstance(source, Mapping) or (isinstance(source, str) and source in preset_names(kind)):
         return None
     path = Path(str(source)).expanduser()
     if path.is_dir():
@@ -61,24 +61,26 @@ def weights_file(source: Source) -> Path | None:
     return path if path.suffix == ".json" else None
 
 
-def describe(source: Source) -> dict[str, Any]:
+def describe(source: Source, kind: str = "detector") -> dict[str, Any]:
     """The description that a preset's name, a YAML file or a mapping stands for."""
     if isinstance(source, Mapping):
         changes = dict(source)
         if "preset" not in changes:
             return changes
         name = changes.pop("preset")
-        preset = preset_file(name) or check_choice("preset", name, preset_names())
+        preset = preset_file(name, kind) or check_choice("preset", name, preset_names(kind))
         return merged(read_yaml(preset), changes)
-    if isinstance(source, str) and (preset := preset_file(source)):
+    if isinstance(source, str) and (preset := preset_file(source, kind)):
         return read_yaml(preset)
     path = Path(str(source)).expanduser()
     if path.suffix.lower() not in (".yaml", ".yml"):
+        if any(preset_file(source, other) for other in KINDS if other != kind):
+            raise weights.other_kind(str(source), kind)
         raise UsageError(
-            f"unknown detector {str(source)!r}: it is no folder, and the presets are "
-            f"{', '.join(preset_names())}"
+            f"unknown {kind} {str(source)!r}: it is no folder, and the presets are "
+            f"{', '.join(preset_names(kind))}"
         )
-    return describe({"name": path.stem, **read_yaml(path)})
+    return describe({"name": path.stem, **read_yaml(path)}, kind)
 
 
 def _from_weights(path: Path, bits_per_symbol: int | None, backend: str) -> Detector:
@@ -96,14 +98,9 @@ def _from_weights(path: Path, bits_per_symbol: int | None, backend: str) -> Dete
             raise UsageError(f"the weights of {detector.name} fit {trained.name} only") from None
     except UsageError as error:
         raise UsageError(f"{path}: {error}") from None
-    detector.trained_for, detector.training_summary = (
-        record["trained_for"],
-        record.get("training", {}),
-    )
     if detector.constellation != trained and not detector.description.get("universal"):
         warn(f"{detector.name} was trained for {trained.name}, not {detector.constellation.name}")
-    if detector.training_summary.get("finished") is False:
-        warn(f"the training in {path.parent} did not finish: run its command again to continue it")
+    weights.restore_history(detector, record, path)
     return detector
 
 

@@ -1,5 +1,7 @@
 """What detectors and receivers share: named stages of layers, their scalars, and their file."""
 
+import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
@@ -11,6 +13,8 @@ from unfolded_bp.detectors.calibration import Calibration
 from unfolded_bp.layers.scalar import Scalar
 from unfolded_bp.modulation import Constellation
 
+_INNER = re.compile(r"own\.stages\.(\w+\.)layers\.")  # in the names of a receiver's detectors
+
 
 class Model(nn.Module):
     """An unfolded algorithm, built from a description. `fit` trains any of these."""
@@ -20,7 +24,8 @@ class Model(nn.Module):
     usual_loss: ClassVar[str]
     usually_learned: ClassVar[tuple[str, ...]]  # where the description names nothing to learn
     stages: nn.ModuleDict
-    constellation: Constellation
+    backend: str
+    constellation: Constellation | None  # None if it takes any
     calibration: Calibration | None
     _precision: Tensor
 
@@ -59,11 +64,16 @@ class Model(nn.Module):
         2.0
         """
         values: dict[str, dict[int, float]] = {}
+        for name, index, scalar in self.scalars():
+            values.setdefault(name, {})[index] = float(scalar)
+        return values
+
+    def scalars(self) -> Iterator[tuple[str, int, Scalar]]:
+        """Each with its name and the number of its layer."""
         for index, layer in enumerate(self.layers, start=1):
             for name, module in layer.named_modules():
                 if isinstance(module, Scalar):
-                    values.setdefault(name, {})[index] = float(module)
-        return values
+                    yield _INNER.sub(r"\1", name), index, module
 
     def save(self, folder: str | Path) -> None:
         """Write `weights.json` into `folder`, for loading and for `weights=` to open.

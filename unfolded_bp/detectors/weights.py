@@ -7,11 +7,21 @@ from typing import Any
 import torch
 from torch import nn
 
-from unfolded_bp.errors import UsageError, check_number
+from unfolded_bp.errors import UsageError, check_number, warn
 from unfolded_bp.files import read_record, write_record
 from unfolded_bp.layers.scalar import Scalar
+from unfolded_bp.presets import KINDS
 
-FILE_NAME = "weights.json"
+FILE_NAME, NEWEST_VERSION = (
+    "weights.json",
+    3,
+)  # 3 holds a receiver; a detector is still written as 2
+_OTHER_KIND = {
+    "detector": "a receiver, which is given a slot and not the channel: it needs load_receiver, "
+    "and link=pusch or link=pilots",
+    "receiver": "a detector, which is given the channel: it needs load_detector and link=flat, or "
+    "a receiver's Detect stage",
+}
 
 
 def values_of(model: nn.Module) -> dict[str, Any]:
@@ -41,7 +51,7 @@ def save(path: Path, model: Any, training: Mapping[str, Any]) -> None:
     """Write a `Model`, with a summary of the training that made it."""
     record = {
         model.kind: model.description,
-        "bits_per_symbol": model.constellation.bits_per_symbol,
+        "bits_per_symbol": model.constellation and model.constellation.bits_per_symbol,
         "trained_for": model.trained_for,
         "training": training,
         "values": values_of(model),
@@ -51,8 +61,21 @@ def save(path: Path, model: Any, training: Mapping[str, Any]) -> None:
 
 def read(path: Path, model: Any) -> dict[str, Any]:
     """The file of a `Model`, or of its class."""
+    record = read_record(path, NEWEST_VERSION)
+    if model.kind not in record and any(kind in record for kind in KINDS):
+        raise other_kind(str(path), model.kind)
     keys = model.kind, "bits_per_symbol", "trained_for", "values"
     return read_record(path, model.weights_version, *keys)
+
+
+def restore_history(model: Any, record: Mapping[str, Any], path: Path) -> None:
+    model.trained_for, model.training_summary = record["trained_for"], record.get("training", {})
+    if model.training_summary.get("finished") is False:
+        warn(f"the training in {path.parent} did not finish: run its command again to continue it")
+
+
+def other_kind(name: str, wanted: str) -> UsageError:
+    return UsageError(f"{name} is {_OTHER_KIND[wanted]}")
 
 
 def _scalars(model: nn.Module) -> dict[str, Scalar]:

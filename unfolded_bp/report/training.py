@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from unfolded_bp.detectors.model import Model
-from unfolded_bp.layers.scalar import Scalar
 from unfolded_bp.report.layout import as_html, as_text
 from unfolded_bp.training.module import Record
 
@@ -12,12 +11,12 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Values = dict[str, dict[int, float]]
+_MOST_COLUMNS = 12  # more scalars than these get a row each
 
 
 def learned_values(detector: Model) -> Values:
     """`layer_values`, without the scalars that are fixed in every layer."""
-    modules = (each for layer in detector.layers for each in layer.named_modules())
-    learned = {name for name, each in modules if isinstance(each, Scalar) and each.learned}
+    learned = {name for name, _, scalar in detector.scalars() if scalar.learned}
     return {name: values for name, values in detector.layer_values().items() if name in learned}
 
 
@@ -75,4 +74,6 @@ class Training:
             by_layer.append(
                 [layer, *(f"{v[layer]:.4g}" if layer in v else "" for v in self.values.values())]
             )
+        if len(self.values) > max(_MOST_COLUMNS, len(layers)):
+            by_layer = [list(column) for column in zip(*by_layer, strict=True)]
         return [counts, by_layer] if layers else [counts]

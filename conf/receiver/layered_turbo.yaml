@@ -1,0 +1,18 @@
+# layered_joint with the decoder between its two rounds. Its extrinsic LLRs sharpen the soft symbols,
+# and are the search's prior.
+name: layered_turbo
+pretrained: layered_turbo
+learn: [start, delays, shifts, beams, neighbours, doubt, spread, error_gain,
+  decoder.feedback, prior_gain]
+stages:
+  pilots: { family: Wiener, layers: 2, network: 12 }
+  pilot_beams: { family: Beams, layers: 2, network: 12 }
+  first:
+    family: Detect
+    detector: &ep
+      learn: [damping, gain, floor]
+      stages: { ep: { family: Ep, layers: 3, damping: 0.5, gain: 0.9, floor: 0.05 } }
+  decoder: { family: Decode, iterations: 6 }
+  data: { family: Wiener, layers: 1, network: 12 }
+  data_beams: { family: Beams, layers: 1, network: 12 }
+  last: { family: Detect, detector: layered_search, stand_in: *ep, error_gain: 1.5 }

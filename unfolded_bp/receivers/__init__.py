@@ -1,0 +1,1 @@
+"""Receivers: channel stages and detectors in turn, given a slot and its pilots."""

@@ -1,0 +1,200 @@
+"""A receiver: channel stages and detectors in turn, called as `receiver(y, layout, n0)`."""
+
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import torch
+from jaxtyping import Complex, Float
+from torch import Tensor, nn
+
+from unfolded_bp.backend import BACKENDS
+from unfolded_bp.detectors.description import build_stages, checked
+from unfolded_bp.detectors.model import Model
+from unfolded_bp.errors import UsageError, check_choice
+from unfolded_bp.layers.channel.layout import SlotLayout
+from unfolded_bp.layers.channel.stage import ChannelStage, Slot, SlotBelief, all_families
+from unfolded_bp.modulation import Constellation
+from unfolded_bp.receivers.inputs import arrange
+from unfolded_bp.receivers.symbols import Detect, DetectLayer
+from unfolded_bp.tensors import full_precision
+
+_KEYS = ("name", "stages", "learn", "tie", "covariance")
+
+
+class Reception(NamedTuple):
+    """ln P(1)/P(0) of each bit, or 0 where no data is sent; the channel; and the noise power."""
+
+    llr: Float[Tensor, "*batch S F M bits"]
+    h: Complex[Tensor, "*batch S F N M"]
+    n0: Float[Tensor, "*batch"]
+
+
+class _Call(NamedTuple):
+    slot: Slot
+    batch: torch.Size  # the caller's leading axes
+    dtype: torch.dtype  # of the caller's y
+
+    def llr(self, belief: SlotBelief) -> Tensor:
+        assert belief.llr is not None
+        grid = self.slot.layout.on_grid(belief.llr.to(self.dtype.to_real()))
+        return grid.reshape(*self.batch, *grid.shape[1:])
+
+    def h(self, belief: SlotBelief) -> Tensor:
+        h = (belief.h * self.slot.scale.view(-1, 1, 1, 1, 1)).to(self.dtype)
+        return h.reshape(*self.batch, *h.shape[1:]).expand(
+            *self.batch, *belief.x.shape[1:3], -1, -1
+        )
+
+    def n0(self) -> Tensor:
+        return (
+            (self.slot.n0 * self.slot.scale.square()).to(self.dtype.to_real()).reshape(self.batch)
+        )
+
+
+class Receiver(Model):
+    """Turns received slots into LLRs, given only their pilots. `load_receiver` usually builds one.
+
+    It starts in evaluation mode, and serves every size, band and modulation.
+
+    Args:
+        description: the content of a receiver's YAML file.
+        backend: that of the detectors inside.
+
+    >>> stages = {
+    ...     "pilots": {"family": "Wiener", "layers": 2},
+    ...     "mmse": {"family": "Detect", "detector": "mmse"},
+    ... }
+    >>> batch = ubp.SlotLink(ubp.Rayleigh(8, 2), flat={"vectors": 30}).draw(5, snr_db=10)
+    >>> out = ubp.Receiver({"stages": stages})(batch.y, batch.layout)
+    >>> out.llr.shape, out.h.shape
+    (torch.Size([5, 32, 1, 2, 2]), torch.Size([5, 32, 1, 8, 2]))
+    """
+
+    kind, weights_version = "receiver", 3
+    usual_loss = "log_loss"
+    usually_learned = ("start", "delays", "shifts", "doubt", "spread", "beams", "neighbours")
+    constellation = calibration = None
+
+    def __init__(self, description: Mapping[str, Any], backend: str = "auto") -> None:
+        super().__init__(checked(description, self.kind, _KEYS, usual_layers=1))
+        check_choice("value of covariance", self.description.get("covariance"), (True, False, None))
+        self.stages = nn.ModuleDict(build_stages(self.description, all_families()))
+        for name, stage, before in zip(self.stages, self.stack, [None, *self.stack], strict=False):
+            if stage.follows and not isinstance(before, stage.follows):
+                valid = " or ".join(each.__name__ for each in stage.follows)
+                raise UsageError(f"the stage {name!r} must come right after one of {valid}")
+            if isinstance(stage, Detect):  # so that the weights need no other file
+                inlined = {key: each.description for key, each in stage.detectors.items()}
+                self.description["stages"][name] |= inlined
+        if not isinstance(self.stack[-1], Detect):
+            raise UsageError("a receiver's last stage gives the LLRs, so its family is Detect")
+        self.backend = backend
+        self.eval()
+
+    @property
+    def backend(self) -> str:
+        return self._detect_layers[0].backend
+
+    @backend.setter
+    def backend(self, backend: str) -> None:
+        for layer in self._detect_layers:
+            layer.backend = check_choice("backend", backend, BACKENDS)
+
+    def forward(
+        self,
+        y: Complex[Tensor, "*batch S F N"],
+        layout: SlotLayout,
+        n0: Float[Tensor, "*#batch"] | float | None = None,
+        *,
+        covariance: Complex[Tensor, "*#batch M N N"] | None = None,
+        genie: Any = None,
+    ) -> Reception:
+        """Receive slots. NumPy arrays are accepted.
+
+        Args:
+            n0: the complex noise variance at one antenna, in the units of `y`. Left out, it is
+                estimated.
+            covariance: each stream's spatial covariance, as `select_beams` takes it, in any units.
+            genie: a `SlotLink`'s batch, for the yardsticks `true_search` and `lmmse_search`.
+        """
+        call = self._arrange(y, layout, n0, covariance, genie)
+        with full_precision(call.slot.y.device):
+            for readout in self._readouts(call):  # not a list, which would keep every belief
+                last = readout
+            return Reception(last.llr, last.h, call.n0())
+
+    def trace(
+        self,
+        y: Any,
+        layout: SlotLayout,
+        n0: Any = None,
+        *,
+        covariance: Any = None,
+        genie: Any = None,
+    ) -> list["SlotReadout"]:
+        """What the receiver believes after each layer.
+
+        >>> batch = ubp.SlotLink(ubp.OneRing(16, 4), flat={}).draw(2, snr_db=0)
+        >>> readouts = ubp.load_receiver("layered_joint").trace(batch.y, batch.layout)
+        >>> errors = [float((each.h.detach() - batch.h).abs().square().mean()) for each in readouts]
+        >>> errors[-1] < errors[0] / 10
+        True
+        """
+        call = self._arrange(y, layout, n0, covariance, genie)
+        with full_precision(call.slot.y.device):
+            return list(self._readouts(call))
+
+    def for_modulation(self, constellation: Constellation) -> Self:
+        return self
+
+    @property
+    def _detect_layers(self) -> list[DetectLayer]:
+        return [layer for layer in self.layers if isinstance(layer, DetectLayer)]
+
+    def _arrange(self, y: Any, layout: Any, n0: Any, covariance: Any, genie: Any) -> _Call:
+        dtype = torch.complex128 if self.is_double else torch.complex64
+        slot, batch = arrange(y, layout, n0, covariance, genie, dtype)
+        return _Call(slot, batch, torch.complex128 if y.itemsize == 16 else torch.complex64)
+
+    def _readouts(self, call: _Call) -> Iterator["SlotReadout"]:
+        belief, stack = SlotBelief.at_first(call.slot), self.stack
+        for place, stage in enumerate(stack):
+            ahead = next(each for each in stack[place:] if isinstance(each, Detect))
+            prepared = stage.prepare(belief, call.slot)
+            for state in stage(belief, prepared):
+                if not isinstance(state, SlotBelief):
+                    raise UsageError(
+                        f"a layer of {type(stage).__name__} must return a SlotBelief, as "
+                        f"dataclasses.replace(belief, h=...) does, not a {type(state).__name__}"
+                    )
+                yield (readout := SlotReadout(call, stage, state, prepared, ahead))
+            belief = readout.belief
+
+
+class SlotReadout:
+    """The state after one layer. Its parts are made on use."""
+
+    def __init__(
+        self, call: _Call, stage: ChannelStage, state: SlotBelief, prepared: Any, ahead: Detect
+    ) -> None:
+        self._call, self._stage, self._ahead = call, stage, ahead
+        self._state, self._prepared = state, prepared
+
+    @cached_property
+    def belief(self) -> SlotBelief:
+        """As the next stage would get it."""
+        with full_precision(self._state.x.device):
+            return self._stage.soft_output(self._state, self._prepared)
+
+    @property
+    def h(self) -> Complex[Tensor, "*batch S F N M"]:
+        return self._call.h(self.belief)
+
+    @cached_property
+    def llr(self) -> Float[Tensor, "*batch S F M bits"]:
+        """The LLRs of this layer's detector, or else those that the next one would give now."""
+        if self._stage is self._ahead:
+            return self._call.llr(self.belief)
+        with full_precision(self._state.x.device):
+            return self._call.llr(self._ahead.layers[0](self.belief, self._call.slot))

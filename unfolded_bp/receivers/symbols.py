@@ -1,0 +1,187 @@
+"""The stages that improve the symbols: any detector, and the decoder."""
+
+import json
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+
+import torch
+from jaxtyping import Complex, Float
+from torch import Tensor, nn
+
+from unfolded_bp.beams import BeamPlan, BeamRule, dft
+from unfolded_bp.detectors.detector import Detector
+from unfolded_bp.detectors.loading import describe, load_detector, weights_file
+from unfolded_bp.errors import UsageError, check_integer, check_number
+from unfolded_bp.layers.channel.stage import ChannelStage, Slot, SlotBelief, only_layer
+from unfolded_bp.layers.scalar import Scalar
+from unfolded_bp.planes import from_planes, power
+
+_MOST_LEVERAGE = 0.8  # an element's own share in its channel's estimate
+
+
+class Held(nn.Module):
+    """A detector for every modulation.
+
+    Shipped weights differ from one modulation to the next, so those are held by name. Any other
+    detector is a part of the receiver: it is saved with it, and trains what its `learn` names.
+    """
+
+    def __init__(self, source: Any) -> None:
+        super().__init__()
+        is_built = isinstance(source, Detector)
+        self.description = {} if is_built or weights_file(source) else describe(source)
+        self.own: Detector | None = None
+        if self.description.get("pretrained"):
+            self.takes_prior = load_detector(self.description).takes_prior
+            return
+        bits = self.description.pop("bits_per_symbol", None)
+        self.own = source if is_built else load_detector(self.description or source, bits)
+        self.takes_prior, bits = self.own.takes_prior, self.own.constellation.bits_per_symbol
+        self.description = self.own.description | {"bits_per_symbol": bits}
+
+    def forward(self, slot: Slot, backend: str) -> Detector:
+        qam = slot.layout.constellation
+        if self.own is None:
+            return _shipped(
+                json.dumps(self.description), qam.bits_per_symbol, slot.y.device, backend
+            )
+        detector = self.own.for_modulation(qam)
+        detector.backend = backend
+        return detector
+
+
+@lru_cache(maxsize=32)
+def _shipped(description: str, bits: int, device: torch.device, backend: str) -> Detector:
+    with torch.inference_mode(False):
+        detector = load_detector(json.loads(description), bits, backend=backend)
+        return detector.requires_grad_(False).to(device)
+
+
+class DetectLayer(nn.Module):
+    def __init__(self, detector: Held, stand_in: Held | None, scalars: dict[str, float]) -> None:
+        super().__init__()
+        self.detector, self.stand_in, self.backend = detector, stand_in, "auto"
+        self.error_gain, self.feedback = (
+            Scalar(check_number(name, value, 0)) for name, value in scalars.items()
+        )
+
+    def forward(self, belief: SlotBelief, slot: Slot) -> SlotBelief:
+        held = self.stand_in if self.training and self.stand_in else self.detector
+        detector, layout = held(slot, self.backend), slot.layout
+        y, h, n0 = self._handed_over(belief, slot)
+        plan = _plan(belief, slot) if detector.uses_plan else None
+        llr = detector(y, h, n0, plan, prior=belief.prior if held.takes_prior else None)
+        if layout.has_gaps:
+            llr = llr * layout.at_data(slot.is_data[None])[..., None]
+        return _with_symbols(replace(belief, llr=llr), slot, self.feedback())
+
+    def _handed_over(
+        self, belief: SlotBelief, slot: Slot
+    ) -> tuple[Complex[Tensor, "D T N"], Complex[Tensor, "D #T N M"], Float[Tensor, "D #T"]]:
+        """y, h and n0 in the elements with data. The channel's error counts as noise."""
+        at_data = slot.layout.at_data
+        y, h, error = at_data(slot.y), at_data(belief.h), at_data(belief.error)
+        if belief.weight is not None:
+            # Each element is taken back out of its estimate, or it would confirm its own guess.
+            x = at_data(belief.x)
+            pull = error * at_data(belief.weight)[..., None] * x.conj()
+            rest = 1 - (pull * x).real.sum(-1, keepdim=True).clamp_max(_MOST_LEVERAGE)
+            residual = y - (h * x[:, :, None]).sum(-1)
+            h, error = h - residual[..., None] * (pull / rest)[:, :, None], error / rest
+        if slot.layout.has_gaps:
+            pilots, sends = at_data(slot.pilots[None]), at_data(slot.is_data[None])
+            y = y - (h * pilots[:, :, None]).sum(-1)
+            h, error = h * sends[:, :, None], error * (sends + power(pilots))
+        return y, h, belief.n0[:, None] + self.error_gain() * error.sum(-1)
+
+
+class Detect(ChannelStage):
+    """A detector on the present estimate. Its soft symbols are the next stage's further pilots.
+
+    Args:
+        detector: whatever `load_detector` takes, or a `Detector`.
+        stand_in: a quicker detector that takes its place while the receiver trains.
+        error_gain: a factor on the channel's error, where that is added to the noise.
+        feedback: a factor on the LLRs from which the soft symbols are made.
+    """
+
+    def __init__(
+        self,
+        first: bool,
+        layers: int,
+        detector: Any,
+        stand_in: Any = None,
+        error_gain: float = 1.0,
+        feedback: float = 1.0,
+    ) -> None:
+        if first:
+            raise UsageError("a detector needs a channel: put a stage such as Wiener before it")
+        held = Held(detector), None if stand_in is None else Held(stand_in)
+        scalars = {"error_gain": error_gain, "feedback": feedback}
+        super().__init__(only_layer(DetectLayer(*held, scalars), layers))
+
+    @property
+    def detectors(self) -> dict[str, Held]:
+        """By the name of their option."""
+        return {k: each for k, each in self.layers[0].named_children() if isinstance(each, Held)}
+
+
+class DecodeLayer(nn.Module):
+    def __init__(self, iterations: int, scalars: dict[str, float]) -> None:
+        super().__init__()
+        self.iterations = iterations
+        self.prior_gain, self.feedback = (
+            Scalar(check_number(name, value, 0)) for name, value in scalars.items()
+        )
+
+    def forward(self, belief: SlotBelief, slot: Slot) -> SlotBelief:
+        if slot.layout.code is None:
+            raise UsageError(
+                "this receiver has a decoder inside, and the layout has no code: take the layout "
+                "of a coded SlotLink, or use layered_joint"
+            )
+        assert belief.llr is not None
+        added = slot.layout.code.extrinsic(belief.llr, self.iterations).to(belief.llr.dtype)
+        belief = replace(belief, prior=self.prior_gain() * added)
+        return _with_symbols(belief, slot, self.feedback())
+
+
+class Decode(ChannelStage):
+    """The decoder. Its extrinsic LLRs sharpen the soft symbols, and are later detectors' prior.
+
+    Args:
+        iterations: of the decoder, which passes on no gradient.
+        prior_gain: a factor on its extrinsic LLRs.
+        feedback: as in `Detect`.
+    """
+
+    follows = (Detect,)
+
+    def __init__(
+        self,
+        first: bool,
+        layers: int,
+        iterations: int = 6,
+        prior_gain: float = 0.8,
+        feedback: float = 1.0,
+    ) -> None:
+        scalars = {"prior_gain": prior_gain, "feedback": feedback}
+        layer = DecodeLayer(check_integer("iterations", iterations), scalars)
+        super().__init__(only_layer(layer, layers))
+
+
+def _with_symbols(belief: SlotBelief, slot: Slot, gain: Tensor) -> SlotBelief:
+    assert belief.llr is not None
+    layout, qam = slot.layout, slot.layout.constellation
+    llr = belief.llr if belief.prior is None else belief.llr + belief.prior
+    mean, variance = qam.moments_of(qam.log_prior(gain * llr))
+    x = slot.pilots + slot.is_data * layout.on_grid(from_planes(mean))
+    return replace(belief, x=x, variance=slot.is_data * layout.on_grid(variance.sum(-2)))
+
+
+def _plan(belief: SlotBelief, slot: Slot) -> BeamPlan:
+    """One for the whole slot: by the covariance, as in the paper, or by the estimate."""
+    if slot.covariance is not None:
+        return BeamRule().from_covariance(slot.covariance.detach())[:, None]
+    return BeamRule().from_powers(power(dft(belief.h, -2)).mean((1, 2)))[:, None]
