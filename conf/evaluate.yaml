@@ -2,7 +2,10 @@ defaults:
   - common
   - _self_
   - detector: layered
+  - receiver: null
   - channel: one_ring
+  - link: flat
+  - optional link/evaluate@_global_: ${link}
   - experiment: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none

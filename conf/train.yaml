@@ -2,7 +2,10 @@ defaults:
   - common
   - _self_
   - detector: layered
+  - receiver: null
   - channel: one_ring
+  - link: flat
+  - optional link/train@_global_: ${link}
   - trainer: single
   - experiment: null
   - override hydra/job_logging: none

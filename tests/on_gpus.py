@@ -111,6 +111,29 @@ def sionna():
     torch.testing.assert_close(first.cpu(), second.cpu())
 
 
+def slots():
+    receivers = ["layered_joint", "layered_turbo", "ls_mmse", "lmmse_search", "true_search"]
+    for slot in (
+        {"pusch": {"prbs": 1, "decoder": "sionna"}},
+        {"flat": {"code": {"rate": 0.5, "length": 64}}},
+    ):
+        link = ubp.SlotLink(ubp.OneRing(4, 2, 60), **slot)
+        found = [link.draw(2, 3.0, device=each) for each in ("cuda:1", "cpu")]
+        for name in receivers:
+            on_gpu, on_cpu = (
+                ubp.load_receiver(name, backend="torch").to(b.y.device)(b.y, b.layout, genie=b)
+                for b in found
+            )
+            assert str(on_gpu.llr.device) == "cuda:1"
+            torch.testing.assert_close(on_gpu.h.cpu(), on_cpu.h, rtol=1e-3, atol=1e-3)
+    for source in (ubp.Tdl(4, 2), ubp.Cdl(4, 2), ubp.UMi(4, 2)):
+        link = ubp.SlotLink(source, pusch={"prbs": 1})
+        assert errors(link, "ls_mmse", -5, 2, batch=2, device="cuda:1") == {"ls_mmse": 4}
+    options = {"steps": 1, "channels_per_step": 1, "validation_vectors": 1, "device": "cuda:1"}
+    ubp.fit(receiver := ubp.load_receiver("layered_turbo"), link, 3, **options)
+    assert receiver.training_summary["finished"] and not receiver.training_summary["skipped_steps"]
+
+
 def memory():
     """The batch that `evaluate` chooses, by the largest tensors that are known to be made."""
     from unfolded_bp.simulation.monte_carlo import MonteCarlo

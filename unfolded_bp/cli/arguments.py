@@ -9,7 +9,7 @@ from pathlib import Path
 from hydra.core.config_store import ConfigStore
 
 from unfolded_bp.files import CONF, read_text
-from unfolded_bp.presets import preset_file, read_yaml
+from unfolded_bp.presets import KINDS, preset_file, read_yaml
 
 _PATH_KEYS = ("out", "weights", "reference", "channel.path")
 _FLAGS_WITH_VALUES = ("--config-dir", "-cd", "--config-path", "-cp", "--config-name", "-cn")
@@ -46,10 +46,10 @@ def _rewritten(word: str, sweeping: bool, folders: list[Path]) -> str:
     if not value or value == "null" or re.search(r"^['\"]|[{}]|[\[,]\s*['\"]", value):
         return word
     values = value.split(",") if sweeping else [value]
-    if key == "detector" and not preset_file(value) and (Path(value) / "weights.json").exists():
+    if key in KINDS and not preset_file(value, key) and (Path(value) / "weights.json").exists():
         key = "weights"
-    if key == "detector":
-        return f"{key}={','.join(_detector(each, folders) for each in values)}"
+    if key in KINDS:
+        return f"{key}={','.join(_model(key, each, folders) for each in values)}"
     if key == "snr_db" and not sweeping and "," in value and not value.startswith(("[", "range")):
         return f"{key}=[{value.strip('()')}]"
     # Hydra rejects accents and brackets in a bare value; paths may have them.
@@ -59,17 +59,17 @@ def _rewritten(word: str, sweeping: bool, folders: list[Path]) -> str:
     return f"{key}={','.join(map(_quote, values))}" if key in _PATH_KEYS else word
 
 
-def _detector(value: str, folders: list[Path]) -> str:
-    if any(
-        (folder / "detector" / f"{value.removesuffix('.yaml')}.yaml").exists() for folder in folders
-    ):
+def _model(kind: str, value: str, folders: list[Path]) -> str:
+    if any((folder / kind / f"{value.removesuffix('.yaml')}.yaml").exists() for folder in folders):
         return value
     path = Path(value).expanduser()
-    if path.suffix.lower() in (".yaml", ".yml") and (path.exists() or not preset_file(path.stem)):
+    if path.suffix.lower() in (".yaml", ".yml") and (
+        path.exists() or not preset_file(path.stem, kind)
+    ):
         name = f"file_{hashlib.sha256(value.encode()).hexdigest()[:8]}"
-        ConfigStore.instance().store(name, {"name": path.stem, **read_yaml(path)}, "detector")
+        ConfigStore.instance().store(name, {"name": path.stem, **read_yaml(path)}, kind)
         return name
-    return preset.stem if (preset := preset_file(value)) else value
+    return preset.stem if (preset := preset_file(value, kind)) else value
 
 
 def _own_channel(words: list[str]) -> list[str]:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from pathlib import Path
 
-from unfolded_bp.detectors.loading import describe, load_detector, weights_file
+from unfolded_bp.detectors.loading import weights_file
 from unfolded_bp.errors import UsageError
 from unfolded_bp.experiments.imports import import_file
 from unfolded_bp.experiments.settings import (
@@ -15,6 +15,7 @@ from unfolded_bp.experiments.settings import (
 )
 from unfolded_bp.files import as_list
 from unfolded_bp.presets import preset_file
+from unfolded_bp.simulation.protocols import AnyLink
 
 _EVALUATE_KEYS = (
     "sweep",
@@ -28,8 +29,8 @@ _EVALUATE_KEYS = (
 )
 
 
-def evaluate(settings: Settings, out: Path, detector_keys: list[str]) -> None:
-    """`detector_keys` are the user's own overrides of `detector`."""
+def evaluate(settings: Settings, out: Path, typed: list[str]) -> None:
+    """`typed` are the user's own overrides of `detector` and `receiver`."""
     from unfolded_bp.experiments.evaluation import evaluate
 
     if not _prepare(settings, out, "stop", "sweep", "code", "convergence"):
@@ -38,32 +39,45 @@ def evaluate(settings: Settings, out: Path, detector_keys: list[str]) -> None:
         from unfolded_bp.experiments import figures
 
         return (figures.replot if settings["plot"] else figures.complexity)(settings, out)
-    detectors = [settings["detector"]] if settings["weights"] is None or detector_keys else []
+    link = link_from(settings, "test")
+    kind = _kind_for(link, settings, typed)
+    detectors = [settings[kind]] if settings["weights"] is None or typed else []
     if (stored := settings["weights"]) is not None:
-        if not (weights_file(str(stored)) or preset_file(stored)):
+        if not (weights_file(str(stored), kind) or preset_file(stored, kind)):
             raise UsageError(f"weights={stored} is not a training run's folder, nor a preset")
         detectors.insert(0, weights_file(Path(str(stored))) or str(stored))
     keys = {key: settings[key] for key in (*_EVALUATE_KEYS, "snr_db", "seed", "device")}
-    link, detectors = link_from(settings, "test"), detectors + as_list(settings["compare"])
+    detectors += as_list(settings["compare"])
     evaluate(link, detectors, **settings["stop"], **keys, out=out, verbose=True, config=settings)
     return None
 
 
-def train(settings: Settings, out: Path, detector_keys: list[str]) -> None:
+def train(settings: Settings, out: Path, typed: list[str]) -> None:
     from unfolded_bp.experiments.fitting import fit
 
     if not _prepare(settings, out, "training", "trainer"):
         return
-    if settings["weights"] is not None and detector_keys:
-        stored = load_detector(str(settings["weights"])).description
-        if stored["stages"] != describe(settings["detector"]).get("stages"):
-            raise UsageError(
-                f"weights= brings its own detector, unlike {detector_keys[0]}: give one"
-            )
     mix = mix_from(settings)
-    detector = untrained_from(settings, mix[0][0].constellation.bits_per_symbol)
+    kind = _kind_for(link := mix[0][0], settings, typed)
+    detector = untrained_from(settings, link)
+    if settings["weights"] is not None and typed:
+        named = untrained_from({**settings, "weights": None, "learn": None}, link)
+        if named.description["stages"] != detector.description["stages"]:
+            raise UsageError(f"weights= brings its own {kind}, unlike {typed[0]}: give one")
     keys = {key: settings[key] for key in ("learn", "tie", "seed", "device", "trainer")}
     fit(detector, mix, **settings["training"], **keys, out=out, verbose=True, config=settings)
+
+
+def _kind_for(link: AnyLink, settings: Settings, typed: list[str]) -> str:
+    """`detector` or `receiver`: the section that this link reads."""
+    if link.given == "detector" and settings.get("receiver"):
+        raise UsageError("a receiver is given a slot: add link=pusch, or link=pilots")
+    if strays := [each for each in typed if not each.lstrip("+~").startswith(link.given)]:
+        raise UsageError(
+            f"{strays[0]} has no effect where nobody is given the channel. Put a detector into the "
+            "receiver, as in receiver.stages.last.detector=ep"
+        )
+    return link.given
 
 
 def _prepare(settings: Settings, out: Path, *sections: str) -> bool:

@@ -43,7 +43,7 @@ def _job(config: DictConfig) -> None:
     job = HydraConfig.get()
     command, sweeping = str(job.job.config_name), job.mode == RunMode.MULTIRUN
     out = Path(str(job.runtime.output_dir if sweeping else settings["out"])).expanduser()
-    typed = [each for each in job.overrides.task if re.match(r"[+~]*detector[.=]", each)]
+    typed = [each for each in job.overrides.task if re.match(r"[+~]*(detector|receiver)[.=]", each)]
     warnings.formatwarning = partial(plain_warning, warnings.formatwarning)
     if "unfolded_bp.cli.commands" not in sys.modules:
         gc.disable()  # the collector would keep searching PyTorch's objects
@@ -97,7 +97,9 @@ def _explain(error: Exception, command: str) -> str:
 
 def _keys_beside(key: str, command: str) -> list[str]:
     """The keys at the deepest level of `key` that exists, given the groups that were chosen."""
-    groups = [each for each in sys.argv if re.match(r"(detector|channel|experiment)=", each)]
+    groups = [
+        each for each in sys.argv if re.match(r"(detector|receiver|link|channel|experiment)=", each)
+    ]
     with hydra.initialize_config_dir(str(CONF), version_base="1.3"):
         try:
             node = hydra.compose(command, groups)

@@ -217,7 +217,7 @@ def _count(simulation: MonteCarlo, results: Results, out: Path | None, verbose: 
     """Run the simulation, showing its progress and saving its counts."""
     link, earlier = simulation.link, sum(point.finished for point in results.points)
     say: Any = print if verbose else lambda *_, **__: None
-    for line in link.source.notes if simulation.ranks.rank == 0 else ():
+    for line in link.notes if simulation.ranks.rank == 0 else ():
         print(line)
     say(results.title + (f" -> {out}" if out else "") + " (continuing)" * bool(results.points))
     say(table.header(results, link.code is not None), flush=True)

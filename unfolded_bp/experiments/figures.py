@@ -13,6 +13,7 @@ from unfolded_bp.report import complexity as costs
 from unfolded_bp.report import curves, table
 from unfolded_bp.report.reference import read_reference
 from unfolded_bp.report.results import Results
+from unfolded_bp.simulation.link import Link
 
 
 def replot(settings: Settings, out: Path) -> None:
@@ -52,7 +53,9 @@ def complexity(settings: Settings, out: Path) -> None:
     links = {}
     for users in sorted({check_integer("users", m) for m in [*options["users"], system["users"]]}):
         changes = {"system": {"users": users}, "beams": {"users_per_group": math.ceil(users / 3)}}
-        links[users] = link_from(merged(settings, changes), "test")
+        if not isinstance(link := link_from(merged(settings, changes), "test"), Link):
+            raise UsageError("complexity is counted for detectors, on link=flat")
+        links[users] = link
     bits = links[system["users"]].constellation.bits_per_symbol
     detectors = {
         name: load_detector(name, bits, backend=settings["backend"]) for name in costs.ORDERS

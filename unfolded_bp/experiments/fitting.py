@@ -20,8 +20,10 @@ from unfolded_bp.experiments.devices import announce_compilation, existing_devic
 from unfolded_bp.experiments.migration import began_as_an_earlier_preset
 from unfolded_bp.experiments.state import state_of
 from unfolded_bp.files import as_list
+from unfolded_bp.layers.stage import all_families
 from unfolded_bp.report.board import TrainingBoard
 from unfolded_bp.report.training import Training
+from unfolded_bp.simulation.adapters import check_fit
 from unfolded_bp.simulation.protocols import AnyLink
 from unfolded_bp.simulation.snr import snr_list
 from unfolded_bp.training import optimisers
@@ -91,7 +93,8 @@ def fit(
     """
     if not isinstance(detector, Model):
         raise UsageError(
-            f"fit needs a Detector from load_detector, not a {type(detector).__name__}"
+            "fit needs a Detector from load_detector, or a Receiver from load_receiver, not a "
+            f"{type(detector).__name__}"
         )
     path, options = None if out is None else Path(out).expanduser(), dict(trainer or {})
     check_devices(named_device(device), options)
@@ -111,7 +114,9 @@ def fit(
     loss = loss or (defaults["loss"] if defaults.get("loss") in LOSSES else detector.usual_loss)
     mix = [(link, snr_db, 1)] if isinstance(link, AnyLink) else as_list(link)
     scenarios = [_scenario(entry, recipe) for entry in mix]
-    if scenarios[0].link.constellation != detector.constellation:
+    for each in scenarios:
+        check_fit(each.link, detector)
+    if detector.constellation not in (None, scenarios[0].link.constellation):
         wanted = scenarios[0].link.constellation.bits_per_symbol
         raise UsageError(
             f"the link sends {wanted} bits a symbol: load the detector with that number"
@@ -149,7 +154,7 @@ def fit(
         detector.trained_for += [each for each in summaries if each not in detector.trained_for]
         place = f" -> {path}" if path else ""
         say(
-            *scenarios[0].link.source.notes,
+            *scenarios[0].link.notes,
             f"Training {detector.name}{place}",
             sep="\n",
             flush=True,
@@ -171,7 +176,7 @@ def _scenario(entry: Any, recipe: Recipe) -> Scenario:
         raise UsageError("fit needs a Link, or a list of (link, snr_db, weight)")
     link, snrs = entry[0], snr_list(entry[1])
     link.source.warn_unless_repeatable()
-    if link.code is not None:
+    if link.code is not None and link.given == "detector":
         warn(
             "fit does not decode: it trains and validates on the coded bits' LLRs, with no prior. "
             "loss='log_loss' gives the LLRs that suit a decoder"
@@ -188,7 +193,7 @@ def _continue_as_begun(detector: Model, begun: folder.Record) -> bool:
         return False
     warn(f"the preset {detector.name} has changed: this training goes on with its earlier form")
     detector.description["stages"] = begun["stages"]
-    stages = build_stages(detector.description, detector.constellation)
+    stages = build_stages(detector.description, all_families(), detector.constellation)
     detector.stages = nn.ModuleDict(stages).to(next(detector.buffers()))
     return True
 

@@ -66,6 +66,8 @@ def of_contender(contender: Contender, link: AnyLink, device: str) -> dict[str, 
             "values": values_record(weights.values_of(subject)),
         }
         record["fallback"] = subject.description.get("fallback") or None
+        if subject.description.get("covariance"):
+            record["covariance"] = True
         record["precision"] = "double" if subject.is_double else "single"
     elif isinstance(subject, Bound):
         return record

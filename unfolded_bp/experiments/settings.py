@@ -1,53 +1,75 @@
-"""Links and detectors from the sections of a configuration, given as plain mappings."""
+"""Links and models from the sections of a configuration, given as plain mappings."""
 
 from collections.abc import Mapping
 from typing import Any
 
 from unfolded_bp.channels.source import all_kinds
 from unfolded_bp.detectors import weights
-from unfolded_bp.detectors.detector import Detector
-from unfolded_bp.detectors.loading import describe, load_detector
+from unfolded_bp.detectors.loading import describe
+from unfolded_bp.detectors.model import Model
 from unfolded_bp.errors import UsageError, check_choice
-from unfolded_bp.files import merged
+from unfolded_bp.experiments.contenders import load_model
+from unfolded_bp.files import CONF, merged
 from unfolded_bp.modulation import Constellation
+from unfolded_bp.presets import read_yaml
 from unfolded_bp.simulation.link import Link
+from unfolded_bp.simulation.protocols import AnyLink
+from unfolded_bp.simulation.slot_link import SlotLink
 
 Settings = Mapping[str, Any]
 LINK_SECTIONS = ("system", "channel", "beams", "estimation")
+# The keys that each link has no use for.
+_UNUSED = {
+    "flat": (),
+    "pilots": ("beams", "estimation", "system.vectors_per_channel"),
+    "pusch": ("beams", "estimation", "system.vectors_per_channel", "system.modulation", "code"),
+}
 
 
-def link_from(settings: Settings, part: str) -> Link:
+def link_from(settings: Settings, part: str) -> AnyLink:
     """`part` is the part of a channel file to use unless the settings name one."""
     system, options, code = settings["system"], dict(settings["channel"]), settings.get("code")
     kinds = all_kinds()
     source = kinds[check_choice("channel", options.pop("kind"), kinds)].configured(
         options, settings, part
     )
-    if code is not None and code["rate"] is None and code["outer_iterations"] != 1:
-        raise UsageError("code.outer_iterations needs a code: give code.rate")
-    return Link(
-        source,
-        Constellation.named(system["modulation"]),
-        system["vectors_per_channel"],
-        settings["beams"],
-        settings["estimation"],
-        None if code is None or code["rate"] is None else code,
-    )
+    slot = dict(settings.get("link") or {"kind": "flat"})
+    _refuse_unused(settings, kind := check_choice("link", slot.pop("kind"), _UNUSED))
+    if code is not None and code.get("rate") is None:
+        if code.get("outer_iterations", 1) != 1:
+            raise UsageError("code.outer_iterations needs a code: give code.rate")
+        code = None
+    if kind == "pusch":
+        return SlotLink(source, pusch=slot)
+    qam = Constellation.named(system["modulation"])
+    if kind == "pilots":
+        return SlotLink(source, flat={**slot, "modulation": qam.name, "code": code})
+    vectors = system["vectors_per_channel"]
+    return Link(source, qam, vectors, settings["beams"], settings["estimation"], code)
 
 
-def mix_from(settings: Settings) -> list[tuple[Link, Any, int]]:
+def _refuse_unused(settings: Settings, kind: str) -> None:
+    for place in _UNUSED[kind]:
+        section, _, only = place.partition(".")
+        usual = (read_yaml(CONF / "common.yaml") | read_yaml(CONF / "evaluate.yaml"))[section]
+        for key, value in (settings.get(section) or {}).items():
+            if only in ("", key) and value != (None if only else usual.get(key)):
+                own = ", ".join(f"link.{each}" for each in settings["link"] if each != "kind")
+                raise UsageError(f"{section}.{key} has no effect on link={kind}, which has {own}")
+
+
+def mix_from(settings: Settings) -> list[tuple[AnyLink, Any, int]]:
     """Each entry of `mix`, laid over the settings: its link, SNR range and weight."""
     scenarios = []
     for changes in settings["mix"] or [{}]:
         if not isinstance(changes, dict):
             raise UsageError(f"an entry of mix must be a mapping, not {changes!r}")
         for key in changes:
-            check_choice("key in mix", key, (*LINK_SECTIONS, "snr_db", "weight"))
+            check_choice("key in mix", key, (*LINK_SECTIONS, "link", "code", "snr_db", "weight"))
         for key in changes.get("system", {}):
             check_choice("key in mix.system", key, settings["system"])
         own = merged(settings, changes)
-        if "kind" in changes.get("channel", {}):
-            own["channel"] = changes["channel"]
+        own |= {key: changes[key] for key in ("channel", "link") if "kind" in changes.get(key, {})}
         if own["channel"].get("part") is not None:
             raise UsageError(
                 "channel.part is for evaluation: training never sees a file's test part"
@@ -56,21 +78,21 @@ def mix_from(settings: Settings) -> list[tuple[Link, Any, int]]:
     return scenarios
 
 
-def untrained_from(settings: Settings, bits_per_symbol: int) -> Detector:
-    """The detector at its starting values: its description's, or those of `weights`."""
+def untrained_from(settings: Settings, link: AnyLink) -> Model:
+    """The model at its starting values: its description's, or those of `weights`."""
     start = None
     if settings["weights"] is None:
-        description = describe(settings["detector"])
+        description = describe(settings[link.given], link.given)
         if description.get("genie"):
             raise UsageError("bound has nothing to learn")
     else:
-        start = load_detector(str(settings["weights"]), bits_per_symbol)
+        start = load_model(link.given, str(settings["weights"]), link.constellation)
         description = start.description
     changes = {"pretrained": False} | (
         {} if settings["learn"] is None else {"learn": settings["learn"]}
     )
-    detector = load_detector(description | changes, bits_per_symbol, seed=settings["seed"])
+    model = load_model(link.given, description | changes, link.constellation, seed=settings["seed"])
     if start is not None:
-        weights.assign(detector, weights.values_of(start))
-        detector.trained_for = start.trained_for
-    return detector
+        weights.assign(model, weights.values_of(start))
+        model.trained_for = start.trained_for
+    return model

@@ -1,0 +1,26 @@
+# @package _global_
+# train.py: the shipped layered_joint, over cells, sizes, bands and modulations. No entry is a tapped
+# delay line, so that those can test it.
+defaults:
+  - override /link: pusch
+
+mix:
+  - { weight: 2, snr_db: [-3, 2] }
+  - { snr_db: [-11, -7], link: { mcs: 5 } }
+  - { snr_db: [7, 13], system: { antennas: 4, users: 4 } }
+  - { snr_db: [-2, 3], channel: { kind: uma, top_speed: 30, indoor_share: 0 } }
+  - { snr_db: [-1, 3], system: { antennas: 48, users: 10 }, link: { mcs: 20 }, channel: { rows: 4 } }
+  - { snr_db: [2, 7], system: { antennas: 4, users: 2 }, link: { prbs: 24 }, channel: { top_speed: 25 } }
+  - { snr_db: [11, 18], system: { users: 4 }, link: { mcs: 24, mcs_table: 2 }, channel: { kind: uma, top_speed: 15 } }
+  - { snr_db: [-1, 4], system: { antennas: 8, users: 3 }, link: { prbs: 16 }, channel: { kind: cdl, profile: [A, B, C], delay_spread_ns: [10, 600], top_speed: 20 } }
+  - { snr_db: [-5, -1], system: { users: 4 }, link: { prbs: 8 }, channel: { kind: rayleigh } }
+  - snr_db: [-6, -1]
+    system: { antennas: 32, users: 20, modulation: qpsk }
+    link: { kind: pilots }
+    channel: { kind: one_ring }
+    code: { rate: 0.75, length: 288 }
+training:
+  steps: 660
+  learning_rate: 0.01
+  validations: 3
+  validation_vectors: 24000
