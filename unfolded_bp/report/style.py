@@ -30,6 +30,12 @@ _PRESETS = {
     "amp": ("#E69F00", "^"),
     "ep_learned": ("#56B4E9", "P"),
     "gepnet": ("#882255", "h"),
+    "layered_joint": ("#D55E00", "o"),
+    "layered_turbo": ("#882255", "h"),
+    # Published baselines look like their counterparts here.
+    **dict.fromkeys(("ls_mmse", "ls_lmmse"), ("#009E73", "D")),
+    **dict.fromkeys(("lmmse_search", "lmmse_kbest"), ("#0072B2", "s")),
+    **dict.fromkeys(("true_search", "perfect_kbest"), ("#000000", "p")),
 }
 _OTHERS = tuple(
     zip(
