@@ -131,6 +131,19 @@ def test_a_saved_receiver_needs_no_other_file(tmp_path):
     assert torch.equal(again(Y, LAYOUT, N0).llr, receiver(Y, LAYOUT, N0).llr)
 
 
+def test_a_shipped_detector_is_saved_by_its_name(joint, tmp_path):
+    """A later release may change it, and the receiver must still open."""
+    joint.save(tmp_path)
+    assert ubp.load_receiver(tmp_path).description["stages"]["last"]["detector"] == "layered_search"
+
+
+def test_a_detector_that_a_stand_in_keeps_from_learning_gets_a_warning():
+    stages = {"last": {"detector": EP | {"learn": ["damping"]}}}
+    receiver = ubp.load_receiver({"preset": "layered_joint", "stages": stages}).train()
+    with pytest.warns(ubp.DetectorWarning, match="does not learn"):
+        receiver(Y, LAYOUT, N0)
+
+
 def test_shipped_weights_stay_with_another_detector_and_with_nothing_else(joint):
     stages = {"last": {"detector": "ep"}}
     other = weights.values_of(ubp.load_receiver({"preset": "layered_joint", "stages": stages}))

@@ -10,6 +10,8 @@ from unfolded_bp.files import SHIPPED
 from unfolded_bp.receivers.receiver import Receiver
 from unfolded_bp.tensors import seeded
 
+_FREE = ("detector", "stand_in")  # options of a stage that may differ from the shipped ones
+
 
 def load_receiver(source: Source, *, backend: str = "auto", seed: int | None = None) -> Receiver:
     """Build a receiver, in evaluation mode. The arguments are those of `load_detector`.
@@ -68,6 +70,3 @@ def _with_shipped_weights(receiver: Receiver, preset: str) -> Receiver:
     weights.assign(receiver, weights.values_of(receiver) | values)
     receiver.trained_for, receiver.training_summary = shipped.trained_for, shipped.training_summary
     return receiver
-
-
-_FREE = ("detector", "stand_in")

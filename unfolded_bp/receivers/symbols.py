@@ -1,6 +1,7 @@
 """The stages that improve the symbols: any detector, and the decoder."""
 
 import json
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any
@@ -12,10 +13,11 @@ from torch import Tensor, nn
 from unfolded_bp.beams import BeamPlan, BeamRule, dft
 from unfolded_bp.detectors.detector import Detector
 from unfolded_bp.detectors.loading import describe, load_detector, weights_file
-from unfolded_bp.errors import UsageError, check_integer, check_number
+from unfolded_bp.errors import UsageError, check_integer, check_number, warn
 from unfolded_bp.layers.channel.stage import ChannelStage, Slot, SlotBelief, only_layer
 from unfolded_bp.layers.scalar import Scalar
 from unfolded_bp.planes import from_planes, power
+from unfolded_bp.presets import preset_file
 
 _MOST_LEVERAGE = 0.8  # an element's own share in its channel's estimate
 
@@ -30,13 +32,15 @@ class Held(nn.Module):
     def __init__(self, source: Any) -> None:
         super().__init__()
         is_built = isinstance(source, Detector)
-        self.description = {} if is_built or weights_file(source) else describe(source)
+        described = {} if is_built or weights_file(source) else describe(source)
         self.own: Detector | None = None
-        if self.description.get("pretrained"):
-            self.takes_prior = load_detector(self.description).takes_prior
+        if described.get("pretrained"):
+            is_file = not isinstance(source, Mapping) and not preset_file(source)
+            self.description: Any = described if is_file else source
+            self.takes_prior = load_detector(source).takes_prior
             return
-        bits = self.description.pop("bits_per_symbol", None)
-        self.own = source if is_built else load_detector(self.description or source, bits)
+        bits = described.pop("bits_per_symbol", None)
+        self.own = source if is_built else load_detector(described or source, bits)
         self.takes_prior, bits = self.own.takes_prior, self.own.constellation.bits_per_symbol
         self.description = self.own.description | {"bits_per_symbol": bits}
 
@@ -68,6 +72,8 @@ class DetectLayer(nn.Module):
 
     def forward(self, belief: SlotBelief, slot: Slot) -> SlotBelief:
         held = self.stand_in if self.training and self.stand_in else self.detector
+        if held is self.stand_in and any(p.requires_grad for p in self.detector.parameters()):
+            warn("a detector with a stand_in does not learn: set stand_in to null to train it")
         detector, layout = held(slot, self.backend), slot.layout
         y, h, n0 = self._handed_over(belief, slot)
         plan = _plan(belief, slot) if detector.uses_plan else None
