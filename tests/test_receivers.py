@@ -196,6 +196,7 @@ WIENER, DETECT = {"family": "Wiener"}, {"family": "Detect", "detector": "mmse"}
     ("source", "cause"),
     [
         ("layered", "is a detector"),
+        (ubp.load_receiver("ls_mmse"), "built already"),
         ("joint", "unknown receiver 'joint'.*layered_joint"),
         ({"stages": {"a": DETECT}}, "needs a channel"),
         ({"stages": {"a": WIENER}}, "last stage"),

@@ -53,6 +53,8 @@ def load_detector(
 
 def weights_file(source: Source, kind: str = "detector") -> Path | None:
     """The weights that `source` points at, or None if it is a description or names one."""
+    if callable(source):
+        raise UsageError(f"a {type(source).__name__} is built already, and needs no loading")
     if isinstance(source, Mapping) or (isinstance(source, str) and source in preset_names(kind)):
         return None
     path = Path(str(source)).expanduser()

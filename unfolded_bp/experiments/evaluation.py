@@ -1,4 +1,4 @@
-"""`evaluate`: error rates of detectors on a link."""
+"""`evaluate`: error rates of detectors or receivers on a link."""
 
 import math
 import time
@@ -69,7 +69,8 @@ def evaluate(
         detectors: one, a list, or a mapping from names. Each is a preset's name, a run's folder, a
             description, a `Detector`, a Sionna detector, or a callable `(y, h, n0) -> llr`. A
             callable gets y `[D, T, N]`, h `[D, 1, N, M]` and n0 `[D, 1]`, and returns
-            ln P(1)/P(0) as `[D, T, M, bits]`.
+            ln P(1)/P(0) as `[D, T, M, bits]`. On a `SlotLink` they are receivers instead, Sionna's
+            `PUSCHReceiver`, or callables `(y, layout, n0)` that return `[D, S, F, M, bits]`.
         snr_db: a number, a sequence, or text such as `0:2:10`. Left out, the SNR rises as `sweep`
             says (`start`, `step`, `stop`) until each curve is below `sweep["rate"]`.
         bit_errors, block_errors, min_drops, max_bits: a point ends at `max_bits`, or once every

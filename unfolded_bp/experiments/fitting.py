@@ -1,4 +1,4 @@
-"""`fit`: learning a detector's parameters on a link."""
+"""`fit`: learning a detector's or a receiver's parameters on a link."""
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
@@ -62,19 +62,19 @@ def fit(
     verbose: bool = False,
     config: Mapping[str, Any] | None = None,
 ) -> Training:
-    """Train a detector in place, as `train.py` does. It ends with its best validated weights.
+    """Train a detector or a receiver in place, as `train.py` does. It ends with its best weights.
 
     Args:
         link: where samples come from, or a list of `(link, snr_db, weight)` that take turns.
         snr_db: the range of Es/N0 from which each channel draws its own.
         steps: 60 by default. More steps in the same `out` continue a finished training.
         learn: names of scalars to train, beside the detector's own list. If nothing is trainable,
-            `sigma` and `damping` are.
+            `sigma` and `damping` are, or the scalars of a receiver's `Wiener` and `Beams`.
         tie: names of scalars that have one value for all layers of a stage.
         layer_by_layer: start with the loss at the first layer, and move it on in equal turns.
-        loss: `bit_errors` (the default), `cross_entropy`, `log_loss`, or `loss(llr, bits)`,
-            which gets both as `[D, T, M, bits]`, the bits as Booleans, and returns one number.
-            PyTorch's `BCEWithLogitsLoss()` serves too.
+        loss: `bit_errors` (a detector's default), `cross_entropy`, `log_loss` (a receiver's), or
+            `loss(llr, bits)`, which gets both as `[D, T, M, bits]`, the bits as Booleans, and
+            returns one number. PyTorch's `BCEWithLogitsLoss()` serves too.
         optimizer: an optimiser, its class, or a function of the parameters. Default: Adam. Its
             learning rate falls along a cosine.
         gradient_clip: the gradient's largest norm.

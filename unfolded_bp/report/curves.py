@@ -1,5 +1,6 @@
 """Error rate against SNR."""
 
+import textwrap
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from unfolded_bp.report.style import line_styles, new_figure, save
 from unfolded_bp.simulation.counts import ErrorCount, Tally
 
 Curves = Mapping[str, list[tuple[float, Tally]]]
+_TITLE_WIDTH = 68  # characters that fit over the axes
 _FIGURES = {
     "ber": ("bits", "Bit error rate"),
     "ser": ("symbols", "Symbol error rate"),
@@ -82,7 +84,8 @@ def error_rate_figure(
         lowest = min(lowest, *(mark.rate for mark in marks))
     axes.set(yscale="log", xlabel=_AXES[look.snr_axis], ylabel=label)
     axes.set_ylim(lowest / 2, min(1.0, axes.get_ylim()[1]))
-    axes.set_title(look.title, fontsize=10)
+    lines = (textwrap.fill(line, _TITLE_WIDTH) for line in look.title.splitlines())
+    axes.set_title("\n".join(lines), fontsize=10)
     longest = max(map(len, axes.get_legend_handles_labels()[1]))
     columns = 4 if longest < 10 else 3 if longest < 23 else 2
     figure.legend(loc="outside lower center", ncols=columns, fontsize=9, frameon=False)
