@@ -24,7 +24,7 @@ def lines(results: Results, point: Point, bits_per_vector: int) -> list[str]:
         count = tally.symbols if results.metric == "ser" else tally.bits
         below = results.ebn0_offset_db if results.snr_axis == "es_n0" else results.axis_offset_db
         cells = [
-            f"{point.snr_db:.1f}",
+            f"{point.snr_db:.2f}".removesuffix("0"),
             f"{point.snr_db - below:.1f}",
             *(f"{each:,}" for each in (count.drops, count.trials, count.errors)),
             *count.texts(),
