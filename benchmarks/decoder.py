@@ -1,6 +1,8 @@
 """The fused LDPC decoder beside Sionna's 20 flooding iterations, on the same noisy words.
 
 python benchmarks/decoder.py [WORDS]
+
+Short codes, whose curves are flat, get more words.
 """
 
 import math
@@ -52,11 +54,11 @@ def fall(decoder: Decoder, snr_db: float, words: int) -> tuple[float, ErrorCount
     return found.snr_db, *points[min(snr_db, snr_db - step)]
 
 
-def main(words: int) -> None:
+def main(least_words: int) -> None:
     ldpc = extras.sionna("phy.fec.ldpc", "this benchmark")
     rows = [["graph", "k", "rate", "Sionna, dB", "fused, dB", "loss", "errors", "times as fast"]]
     for graph, k, n in CODES:
-        encoder = ldpc.LDPC5GEncoder(k, n, bg=graph)
+        encoder, words = ldpc.LDPC5GEncoder(k, n, bg=graph), least_words * max(1, 2000 // k)
         reference, fused = (Decoder(encoder, kind) for kind in DECODERS)
         capacity_db = 10 * math.log10(2 ** (2 * k / n) - 1)
         ours, our_count, our_time = fall(fused, round(capacity_db + 1, 1), words)
@@ -68,4 +70,4 @@ def main(words: int) -> None:
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 2000)
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else 1000)

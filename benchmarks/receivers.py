@@ -1,6 +1,6 @@
 """The Es/N0 at which receivers reach a block error rate of 0.1, cell by cell.
 
-    python benchmarks/slots.py [CELL ...] [--receivers NAME_OR_RUN ...] [--out FOLDER]
+    python benchmarks/receivers.py [CELL ...] [--receivers NAME_OR_RUN ...] [--out FOLDER]
 
 `parts` among the receivers stands for the shipped `layered_joint` with stages left out, and
 untrained. The cell `flat` counts bit errors on the paper's link instead. A second start continues.
@@ -93,11 +93,11 @@ def crossing(link: ubp.SlotLink, cell: Cell, name: str, receiver: Any, out: Path
     )
 
 
-def flat(out: Path) -> None:
+def flat(out: Path, chosen: dict[str, Any] | None) -> None:
     """64 x 48 with QPSK at -3 dB, 48 pilots and 144 vectors of data a channel."""
     joint, ls = {"preset": "layered_joint"}, {"preset": "ls_mmse"}
     paper, search = ({"stages": {"last": {"detector": d}}} for d in ("layered", "layered_search"))
-    receivers = {
+    receivers = chosen or {
         "true_search": "true_search",
         "lmmse_search": "lmmse_search",
         "layered_joint": joint,
@@ -123,7 +123,7 @@ def main() -> None:
     receivers |= parts() if "parts" in options.receivers else {}
     for title in options.cells:
         if title == "flat":
-            flat(options.out / title)
+            flat(options.out / title, None if options.receivers == RECEIVERS else receivers)
             continue
         link = ubp.SlotLink((cell := CELLS[title]).source(), pusch=cell.pusch)
         for name, receiver in receivers.items():
