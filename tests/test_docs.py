@@ -19,6 +19,9 @@ import unfolded_bp as ubp
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 # What starts servers, installs or other processes. Those that can be run here have their own tests.
 ELSEWHERE = ("tensorboard", "pip ", "pytest", "torchrun", "trainer=ddp", "benchmarks/")
+ON_SLOTS = {"link=pusch", "link=pilots"} | {
+    f"experiment={name}" for name in ("nrx", "mdx", "umi_slots", "layered_joint", "layered_turbo")
+}
 SMALLER = {
     "evaluate": [
         "stop.max_bits=5e3",
@@ -39,6 +42,7 @@ def test_commands(page, command, tmp_path, monkeypatch):
     monkeypatch.setattr("unfolded_bp.channels.tr38901.Tr38901.most_drops", 1)
     monkeypatch.setattr("unfolded_bp.simulation.link._BATCH_EDGES", 2**16)
     monkeypatch.setattr("unfolded_bp.report.complexity._REPEATS", 1)
+    monkeypatch.setattr("unfolded_bp.simulation.covariances._SLOTS", 2)
     monkeypatch.setattr("unfolded_bp.report.board._TRACED_VECTORS", 4)
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     h = sample(16, 4, drops=10).drops.h.permute(2, 1, 0).numpy()
@@ -57,6 +61,10 @@ def test_commands(page, command, tmp_path, monkeypatch):
         arguments += ["complexity.users=[8]", "complexity.vectors_per_channel=2"] * (
             "experiment=fig3" in kept
         )
+        if ON_SLOTS & set(kept):  # these links refuse a code's keys, or have no use for them
+            arguments = [word for word in arguments if not word.startswith("code.")]
+            arguments += ["link.prbs=1"] * ("link=pilots" not in kept)
+            arguments += ["batch=1", "sweep.step=10"] * (name == "evaluate")
         command(name, *arguments, out=f"out{place}")
 
 
@@ -65,7 +73,8 @@ def test_snippets_and_links(page, tmp_path, monkeypatch, no_pictures):
     monkeypatch.chdir(tmp_path)
     exec("\n".join(blocks(page, "python")), {})
     for text in blocks(page, "yaml"):
-        assert ubp.load_detector(yaml.safe_load(text)).layers
+        load = ubp.load_receiver if "family: Detect" in text else ubp.load_detector
+        assert load(yaml.safe_load(text)).layers
     for link in re.findall(r"\]\((?!http)([^)]+)\)", page.read_text()):
         file, _, anchor = link.partition("#")
         target = page.parent / file if file else page
@@ -82,6 +91,9 @@ def test_every_public_name_and_key_is_documented():
         (ROOT / "docs" / f"{page}.md").read_text() for page in ("configuration", "channels")
     )
     files = {"": ROOT.glob("conf/*.yaml"), "channel.": ROOT.glob("conf/channel/*.yaml")}
+    for path in ROOT.glob("conf/link/*.yaml"):
+        keys = set(yaml.safe_load(path.read_text()).get("link", {})) - {"kind"}
+        assert not [key for key in keys if f"`link.{key}`" not in text]
     for prefix, paths in files.items():
         for path in paths:
             for key, value in yaml.safe_load(path.read_text()).items():
@@ -103,10 +115,12 @@ def test_benchmarks_import_and_their_plain_code_is_the_same_detector(monkeypatch
     import channel_files
     import ep_forms
     import frontier
+    import receivers
     import search
     import speed
 
     assert channel_files.WRITERS and len(search.all_rows(None)) == 8
+    assert len(receivers.parts()["wiener_beams"].layers) == 5
     batch = ep_forms.LINK.draw(2, 6.0)
     assert torch.equal(ep_forms.complex_ep(False)(batch.y, batch.h, batch.n0) > 0, batch.bits)
     assert speed.training_jobs()  # it compares the two sides' LLRs
