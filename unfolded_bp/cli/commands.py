@@ -9,13 +9,13 @@ from unfolded_bp.experiments.imports import import_file
 from unfolded_bp.experiments.settings import (
     LINK_SECTIONS,
     Settings,
+    kind_for,
     link_from,
     mix_from,
     untrained_from,
 )
 from unfolded_bp.files import as_list
 from unfolded_bp.presets import preset_file
-from unfolded_bp.simulation.protocols import AnyLink
 
 _EVALUATE_KEYS = (
     "sweep",
@@ -40,7 +40,7 @@ def evaluate(settings: Settings, out: Path, typed: list[str]) -> None:
 
         return (figures.replot if settings["plot"] else figures.complexity)(settings, out)
     link = link_from(settings, "test")
-    kind = _kind_for(link, settings, typed)
+    kind = kind_for(link, settings, typed)
     detectors = [settings[kind]] if settings["weights"] is None or typed else []
     if (stored := settings["weights"]) is not None:
         if not (weights_file(str(stored), kind) or preset_file(stored, kind)):
@@ -58,7 +58,7 @@ def train(settings: Settings, out: Path, typed: list[str]) -> None:
     if not _prepare(settings, out, "training", "trainer"):
         return
     mix = mix_from(settings)
-    kind = _kind_for(link := mix[0][0], settings, typed)
+    kind = kind_for(link := mix[0][0], settings, typed)
     detector = untrained_from(settings, link)
     if settings["weights"] is not None and typed:
         named = untrained_from({**settings, "weights": None, "learn": None}, link)
@@ -66,18 +66,6 @@ def train(settings: Settings, out: Path, typed: list[str]) -> None:
             raise UsageError(f"weights= brings its own {kind}, unlike {typed[0]}: give one")
     keys = {key: settings[key] for key in ("learn", "tie", "seed", "device", "trainer")}
     fit(detector, mix, **settings["training"], **keys, out=out, verbose=True, config=settings)
-
-
-def _kind_for(link: AnyLink, settings: Settings, typed: list[str]) -> str:
-    """`detector` or `receiver`: the section that this link reads."""
-    if link.given == "detector" and settings.get("receiver"):
-        raise UsageError("a receiver is given a slot: add link=pusch, or link=pilots")
-    if strays := [each for each in typed if not each.lstrip("+~").startswith(link.given)]:
-        raise UsageError(
-            f"{strays[0]} has no effect where nobody is given the channel. Put a detector into the "
-            "receiver, as in receiver.stages.last.detector=ep"
-        )
-    return link.given
 
 
 def _prepare(settings: Settings, out: Path, *sections: str) -> bool:

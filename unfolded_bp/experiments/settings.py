@@ -78,6 +78,18 @@ def mix_from(settings: Settings) -> list[tuple[AnyLink, Any, int]]:
     return scenarios
 
 
+def kind_for(link: AnyLink, settings: Settings, typed: list[str]) -> str:
+    """`detector` or `receiver`: the section that this link reads. `typed` are overrides of either."""
+    if link.given == "detector" and settings.get("receiver"):
+        raise UsageError("a receiver is given a slot: add link=pusch, or link=pilots")
+    if strays := [each for each in typed if not each.lstrip("+~").startswith(link.given)]:
+        raise UsageError(
+            f"{strays[0]} has no effect where nobody is given the channel. Put a detector into the "
+            "receiver, as in receiver.stages.last.detector=ep"
+        )
+    return link.given
+
+
 def untrained_from(settings: Settings, link: AnyLink) -> Model:
     """The model at its starting values: its description's, or those of `weights`."""
     start = None
