@@ -109,7 +109,7 @@ def test_table_1_has_the_papers_operation_counts(command, monkeypatch):
     [
         ("detector=sd", "unknown detector 'sd'; valid: amp, bound, ep"),
         ("compare=[sd]", "unknown detector 'sd'.*mmse_obf"),
-        ("channel=awgn", "valid: 3gpp, file, kronecker, one_ring"),
+        ("channel=awgn", "valid: 3gpp, cdl, file, kronecker, one_ring"),
         ("system.modulation=8psk", "valid: qpsk, 16qam, 64qam"),
         ("system.user=4", "unknown key 'system.user'; valid: system.antennas, system.users"),
         ("snr=3", "unknown key 'snr'; valid: .*snr_db"),
