@@ -79,7 +79,7 @@ def mix_from(settings: Settings) -> list[tuple[AnyLink, Any, int]]:
 
 
 def kind_for(link: AnyLink, settings: Settings, typed: list[str]) -> str:
-    """`detector` or `receiver`: the section that this link reads. `typed` are overrides of either."""
+    """`detector` or `receiver`: whichever this link reads. `typed` are overrides of either."""
     if link.given == "detector" and settings.get("receiver"):
         raise UsageError("a receiver is given a slot: add link=pusch, or link=pilots")
     if strays := [each for each in typed if not each.lstrip("+~").startswith(link.given)]:
