@@ -180,7 +180,7 @@ def test_weights_survive_a_round_trip_and_bad_files_are_named(tmp_path):
     torch.testing.assert_close(ubp.load_detector(tmp_path).state_dict(), detector.state_dict())
     text, record = path.read_text(), stored(tmp_path)
     damages = {
-        "newer format 3.*upgrade": json.dumps({**record, "format_version": 3}),
+        "newer format 4.*upgrade": json.dumps({**record, "format_version": 4}),
         "truncated": text[:200],
         "no format_version": "[]",
         "do not fit": json.dumps({**record, "values": {}}),

@@ -65,6 +65,10 @@ def read_record(path: Path, newest: int, *keys: str) -> dict[str, Any]:
     if not isinstance(record, dict) or not isinstance(record.get("format_version"), int):
         raise UsageError(f"{path} was not written by unfolded-bp: it has no format_version")
     check_version(path, record["format_version"], newest)
+    return with_keys(path, record, *keys)
+
+
+def with_keys(path: Path, record: dict[str, Any], *keys: str) -> dict[str, Any]:
     if missing := [key for key in keys if key not in record]:
         raise UsageError(f"{path} is damaged: it lacks {', '.join(missing)}")
     return record

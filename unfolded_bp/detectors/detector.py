@@ -1,7 +1,7 @@
 """A detector: a list of stages, called as `detector(y, h, n0, plan)`."""
 
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
@@ -17,9 +17,11 @@ from unfolded_bp.detectors.calibration import Calibration
 from unfolded_bp.detectors.description import build_stages, checked
 from unfolded_bp.detectors.inputs import Call, arrange, check_values
 from unfolded_bp.detectors.ladder import LayerState, Outcome, climb, extrinsic_llr
+from unfolded_bp.detectors.mixed import Mixed
 from unfolded_bp.detectors.model import Model
 from unfolded_bp.errors import UsageError, check_choice, construct, warn
 from unfolded_bp.kernels.vector.modules import all_modules
+from unfolded_bp.layers.mixture import Mixture
 from unfolded_bp.layers.observation import Observation
 from unfolded_bp.layers.scalar import Scalar, evaluated_together
 from unfolded_bp.layers.stage import Belief, SearchStage, all_families, is_built_in
@@ -42,7 +44,8 @@ class Detector(Model):
 
     Args:
         description: the content of a detector's YAML file.
-        bits_per_symbol: 2, 4, 6 or 8.
+        bits_per_symbol: 2, 4, 6 or 8, or a list with one of them for each user. LLRs and priors
+            then have room for the most bits, and a user's own come first.
         backend: `auto` takes the fused kernels where it can; `torch` and `fused` insist.
 
     >>> detector = ubp.Detector({"stages": {"ep": {"family": "Ep", "layers": 4}}})
@@ -52,15 +55,18 @@ class Detector(Model):
     (torch.Size([5, 1, 2, 2]), True)
     """
 
-    kind, weights_version = "detector", 2  # 2 adds `training.finished`, and keys of descriptions
+    kind = "detector"
     usual_loss, usually_learned = "bit_errors", ("sigma", "damping")
     constellation: Constellation
 
     def __init__(
-        self, description: Mapping[str, Any], bits_per_symbol: int = 2, backend: str = "auto"
+        self,
+        description: Mapping[str, Any],
+        bits_per_symbol: int | Sequence[int] = 2,
+        backend: str = "auto",
     ) -> None:
         super().__init__(checked(description))
-        self.constellation = Constellation(bits_per_symbol)
+        self.constellation = (mixture := Mixture.of(bits_per_symbol)).largest
         self.backend = check_choice("backend", backend, BACKENDS)
         stages = build_stages(self.description, all_families(), self.constellation)
         self.stages = nn.ModuleDict(stages)
@@ -69,7 +75,14 @@ class Detector(Model):
         if self.description.get("fallback") and self.searches:
             raise UsageError("a detector with a search takes no fallback: it keeps the best fit")
         self._advised: set[Any] = set()
+        self._mixed = self._mixed_for(mixture)
         self.eval()
+
+    @property
+    def bits_per_symbol(self) -> int | list[int]:
+        """A list only where the users' modulations differ."""
+        mixed = self._mixed
+        return self.constellation.bits_per_symbol if mixed is None else list(mixed.mixture.bits)
 
     @property
     def searches(self) -> dict[str, SearchStage]:
@@ -140,14 +153,19 @@ class Detector(Model):
 
     def to_llr(self, belief: Belief, prior: Tensor | None = None) -> Float[Tensor, "D T M bits"]:
         """The LLRs of a stage's soft output."""
-        return self._calibrated(extrinsic_llr(self.constellation, belief, prior))
+        return self._calibrated(self._llr(belief, prior))
 
-    def for_modulation(self, constellation: Constellation) -> Self:
+    def for_modulation(self, constellation: Constellation | Mixture) -> Self:
         """The same detector for another modulation. The two share their parameters and buffers."""
-        if constellation == self.constellation:
+        wanted = constellation
+        if isinstance(wanted, Constellation):
+            wanted = Mixture((wanted.bits_per_symbol,))
+        if wanted == self._mixture(len(wanted.bits)):
             return self
         shared: dict[int, Any] = {id(each): each for each in (*self.parameters(), *self.buffers())}
-        return copy.deepcopy(self, {**shared, id(self.constellation): constellation})
+        other = copy.deepcopy(self, {**shared, id(self.constellation): wanted.largest})
+        other._mixed = other._mixed_for(wanted)
+        return other
 
     @property
     def _falls_back(self) -> bool:
@@ -159,6 +177,22 @@ class Detector(Model):
         """If not, its layers may hold tensors of one precision, and cannot be given another."""
         parts = (each for stage in self.stack for each in (stage, *stage.layers.modules()))
         return all(is_built_in(each) for each in parts)
+
+    def _mixed_for(self, mixture: Mixture) -> Mixed | None:
+        falls_back = bool(self.description.get("fallback"))
+        return Mixed(mixture, self.name, self.stack, falls_back) if mixture.is_mixed else None
+
+    def _mixture(self, users: int) -> Mixture:
+        alike = Mixture((self.constellation.bits_per_symbol,) * users)
+        return alike if self._mixed is None else self._mixed.mixture
+
+    def _posed(self, call: Call) -> Call:
+        return call if self._mixed is None else self._mixed.posed(call)
+
+    def _llr(self, belief: Belief, prior: Tensor | None) -> Float[Tensor, "D T M bits"]:
+        if self._mixed is not None:
+            return self._mixed.llr(belief, prior)
+        return extrinsic_llr(self.constellation, belief, prior)
 
     def _calibrated(self, llr: Tensor) -> Float[Tensor, "D T M bits"]:
         return llr if self.calibration is None else self.calibration(llr)
@@ -175,6 +209,10 @@ class Detector(Model):
             )
         bits = self.constellation.bits_per_symbol
         call = arrange(y, h, n0, plan if self.uses_plan else None, prior, bits)
+        if self._mixed is not None and (listed := len(self._mixed.gains)) != call.h.shape[-1]:
+            raise UsageError(
+                f"bits_per_symbol has {listed} values, and h has {call.h.shape[-1]} users"
+            )
         return precision.in_double(call) if self.is_double else call
 
     def _advise(self, call: Call) -> None:
@@ -198,13 +236,13 @@ class Detector(Model):
         self._advise(call)
 
         def run() -> tuple[Outcome, Tensor]:
-            return fused.detect(self.stack, self.constellation, call, self._falls_back)
+            return fused.detect(self.stack, self.constellation, self._posed(call), self._falls_back)
 
         if (result := run() if self.backend == "fused" else try_kernels(run)) is None:
             return None
         (belief, searches), energy = result
-        llr = extrinsic_llr(self.constellation, belief, call.prior)
-        for channels in precision.to_repeat(call, self.constellation, llr, energy, self.uses_plan):
+        llr, sent = self._llr(belief, call.prior), self._mixture(call.h.shape[-1])
+        for channels in precision.to_repeat(call, sent, llr, energy, self.uses_plan):
             again = self._by_layers(precision.in_double(call.only(channels)))
             llr[channels] = again.llr.to(llr.dtype)
             if searches is not None and again.searches is not None:
@@ -216,13 +254,13 @@ class Detector(Model):
             for state in states:  # not a list, which would keep every layer's messages
                 last = state
             belief, searches = last.outcome()
-        return Detection(extrinsic_llr(self.constellation, belief, call.prior), searches)
+        return Detection(self._llr(belief, call.prior), searches)
 
     def _checked(self, call: Call) -> Call:
         """The call in the precision that it needs. Where no value can be read, that is double."""
         if is_traced(call.y, call.h, call.n0):
             return precision.in_double(call) if self._is_built_in else call
-        energy = power(call.h.detach()).sum(1).mean(-1)
+        energy = power(self._posed(call).h.detach()).sum(1).mean(-1)
         suspect = precision.beyond_single(call.n0, energy, call.h.shape[-1])
         needs_double = check_values(call, energy, suspect) and call.h.dtype == torch.complex64
         self._advise(call)
@@ -238,7 +276,7 @@ class Detector(Model):
 
     @contextmanager
     def _prepared(self, call: Call) -> Iterator[Iterator[LayerState]]:
-        call = self._checked(call)
+        call = self._posed(self._checked(call))
         seen = Observation.normalised(call.y, call.h, call.n0, call.plan, call.prior)
         states = climb(self.stack, self.constellation, seen, self._falls_back)
         if torch.compiler.is_compiling():
@@ -277,6 +315,9 @@ class Readout:
     def mean(self) -> Complex[Tensor, "*batch M"]:
         """The soft replica: each symbol's posterior mean."""
         qam, soft = self._detector.constellation, self._soft
+        if (mixed := self._detector._mixed) is not None:
+            llr = self._restored(mixed.llr(soft, self._call.prior))
+            return mixed.mixture.moments(llr)[0]
         if soft.llr is None:
             return from_planes(self._restored(qam.mean(soft.q, soft.p)))
         return from_planes(self._restored(qam.moments_of(qam.log_prior(soft.llr))[0]))

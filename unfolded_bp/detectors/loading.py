@@ -1,8 +1,8 @@
 """From a name, a folder, a YAML file or a mapping to a detector."""
 
 import os
-from collections.abc import Mapping
-from contextlib import nullcontext
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +10,7 @@ from unfolded_bp.detectors import weights
 from unfolded_bp.detectors.detector import Detector
 from unfolded_bp.errors import UsageError, check_choice, check_integer, warn
 from unfolded_bp.files import SHIPPED, merged
+from unfolded_bp.layers.mixture import Mixture
 from unfolded_bp.modulation import NAMES, Constellation
 from unfolded_bp.presets import KINDS, preset_file, preset_names, read_yaml
 from unfolded_bp.tensors import seeded
@@ -19,7 +20,7 @@ Source = str | os.PathLike[str] | Mapping[str, Any]
 
 def load_detector(
     source: Source,
-    bits_per_symbol: int | None = None,
+    bits_per_symbol: int | Sequence[int] | None = None,
     *,
     backend: str = "auto",
     seed: int | None = None,
@@ -29,7 +30,8 @@ def load_detector(
     Args:
         source: a preset's name, a training run's folder, a YAML file, or a description as a
             mapping. A description with the key `preset` lists changes to that preset.
-        bits_per_symbol: 2, 4, 6 or 8. Default: what a run was trained for, otherwise 2.
+        bits_per_symbol: 2, 4, 6 or 8, or a list with one of them for each user. Default: what a
+            run was trained for, otherwise 2.
         backend: `auto`, `torch` or `fused`.
         seed: for the starting weights of any networks in the layers. Left out, they come from
             PyTorch's global generator, like those of any module.
@@ -45,10 +47,14 @@ def load_detector(
     if description.get("genie"):
         raise UsageError("bound needs the symbols that were sent, so it exists in simulation only")
     pretrained = description.pop("pretrained", False)
-    seed = 0 if pretrained else seed
-    with nullcontext() if seed is None else seeded(check_integer("seed", seed, 0)):
+    with starting_from(0 if pretrained else seed):
         detector = Detector(description, 2 if bits_per_symbol is None else bits_per_symbol, backend)
     return _with_shipped_weights(detector, str(pretrained)) if pretrained else detector
+
+
+def starting_from(seed: int | None) -> AbstractContextManager[Any]:
+    """For building a model whose networks draw their starting weights."""
+    return nullcontext() if seed is None else seeded(check_integer("seed", seed, 0))
 
 
 def weights_file(source: Source, kind: str = "detector") -> Path | None:
@@ -85,17 +91,17 @@ def describe(source: Source, kind: str = "detector") -> dict[str, Any]:
     return describe({"name": path.stem, **read_yaml(path)}, kind)
 
 
-def _from_weights(path: Path, bits_per_symbol: int | None, backend: str) -> Detector:
+def _from_weights(path: Path, bits_per_symbol: Any, backend: str) -> Detector:
     record = weights.read(path, Detector)
     try:
-        trained = Constellation(record["bits_per_symbol"])
-        bits = trained.bits_per_symbol if bits_per_symbol is None else bits_per_symbol
+        trained = Mixture.of(record["bits_per_symbol"]).largest
+        bits = record["bits_per_symbol"] if bits_per_symbol is None else bits_per_symbol
         with seeded(0):  # these draws are overwritten, and must not move the caller's generator
             detector = Detector(record["detector"], bits, backend)
         try:
             weights.assign(detector, record["values"])
         except UsageError:
-            if bits == trained.bits_per_symbol:
+            if detector.constellation == trained:
                 raise
             raise UsageError(f"the weights of {detector.name} fit {trained.name} only") from None
     except UsageError as error:
@@ -114,7 +120,7 @@ def _with_shipped_weights(wanted: Detector, preset: str) -> Detector:
     if not shipped:
         raise UsageError(f"no weights are shipped under the name {preset!r}")
     nearest = min(shipped, key=lambda each: abs(each - bits))
-    detector = _from_weights(files[nearest], bits, wanted.backend)
+    detector = _from_weights(files[nearest], wanted.bits_per_symbol, wanted.backend)
     # These keys do not touch the layers, so the weights fit whatever they are.
     free = {key: wanted.description.get(key) for key in ("name", "fallback")}
     if detector.description | free != wanted.description | free:

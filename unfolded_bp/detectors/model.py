@@ -20,7 +20,6 @@ class Model(nn.Module):
     """An unfolded algorithm, built from a description. `fit` trains any of these."""
 
     kind: ClassVar[str]  # `detector` or `receiver`: its word in files and messages
-    weights_version: ClassVar[int]
     usual_loss: ClassVar[str]
     usually_learned: ClassVar[tuple[str, ...]]  # where the description names nothing to learn
     stages: nn.ModuleDict
@@ -37,6 +36,11 @@ class Model(nn.Module):
         self.training_summary: dict[str, Any] = {}
         # `.double()` must leave a trace in a model that has no scalars.
         self.register_buffer("_precision", torch.zeros((), dtype=torch.float32), persistent=False)
+
+    @property
+    def bits_per_symbol(self) -> int | list[int] | None:
+        """None if it takes any."""
+        return None
 
     @property
     def stack(self) -> list[Any]:

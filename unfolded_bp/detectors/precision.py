@@ -12,8 +12,8 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from unfolded_bp.detectors.inputs import Call
+from unfolded_bp.layers.mixture import Mixture
 from unfolded_bp.layers.observation import noise_floor
-from unfolded_bp.modulation import Constellation
 from unfolded_bp.planes import power
 
 _HEADROOM = 8.0  # N0 over the floor, below which rounding begins to show in the error rate
@@ -35,7 +35,7 @@ def in_double(call: Call) -> Call:
 
 def to_repeat(
     call: Call,
-    qam: Constellation,
+    sent: Mixture,
     llr: Float[Tensor, "D T M bits"],
     energy: Float[Tensor, " D"],
     is_on_plan: bool,
@@ -51,10 +51,10 @@ def to_repeat(
         return []
     if len(channels) < len(energy):
         call, llr, energy = call.only(channels), llr[channels], energy[channels]
-    residual = power(call.y - qam.modulate(llr > 0) @ call.h.mT).mean(-1)
+    residual = power(call.y - sent.modulate(llr > 0) @ call.h.mT).mean(-1)
     rounding = (32 * torch.finfo(torch.float32).eps) ** 2 * power(call.y).mean(-1)
     fits = residual <= _MOST_MISFIT * call.n0.unsqueeze(1) + rounding
-    is_sure = llr.abs().amin(-1) > _SURE_LLR
+    is_sure = ((llr.abs() > _SURE_LLR) | ~sent.used(llr)).all(-1)
     if not is_sure.all():  # nothing can be known of an idle user
         is_sure |= (call.h == 0).all(1).unsqueeze(1)
     is_kept = (fits & is_sure.all(-1)).all(1)

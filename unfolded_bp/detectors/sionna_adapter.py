@@ -53,6 +53,8 @@ class SionnaDetector(nn.Module):
         if None not in (wanted, self.output) and wanted != self.output:
             raise UsageError(f"the adapter has output={self.output!r}, but its caller {wanted!r}")
         by_symbol, prior = "symbol" in (wanted, self.output), as_tensor(prior)
+        if by_symbol and isinstance(self.detector.bits_per_symbol, list):
+            raise UsageError("logits of symbols need one modulation for all users: ask for bits")
         if by_symbol and prior is not None:
             prior = self._bit_llrs(prior)
         y, h, n0 = _whitened(*signals(y, h), as_tensor(s))

@@ -8,14 +8,12 @@ import torch
 from torch import nn
 
 from unfolded_bp.errors import UsageError, check_number, warn
-from unfolded_bp.files import read_record, write_record
+from unfolded_bp.files import read_record, with_keys, write_record
 from unfolded_bp.layers.scalar import Scalar
 from unfolded_bp.presets import KINDS
 
-FILE_NAME, NEWEST_VERSION = (
-    "weights.json",
-    3,
-)  # 3 holds a receiver; a detector is still written as 2
+FILE_NAME = "weights.json"
+NEWEST_VERSION = 3  # it adds receivers, and a modulation for each user. Other files are still 2
 _OTHER_KIND = {
     "detector": "a receiver, which is given a slot and not the channel: it needs load_receiver, "
     "and link=pusch or link=pilots",
@@ -51,12 +49,12 @@ def save(path: Path, model: Any, training: Mapping[str, Any]) -> None:
     """Write a `Model`, with a summary of the training that made it."""
     record = {
         model.kind: model.description,
-        "bits_per_symbol": model.constellation and model.constellation.bits_per_symbol,
+        "bits_per_symbol": model.bits_per_symbol,
         "trained_for": model.trained_for,
         "training": training,
         "values": values_of(model),
     }
-    write_record(path, model.weights_version, record)
+    write_record(path, 2 if isinstance(model.bits_per_symbol, int) else NEWEST_VERSION, record)
 
 
 def read(path: Path, model: Any) -> dict[str, Any]:
@@ -64,8 +62,7 @@ def read(path: Path, model: Any) -> dict[str, Any]:
     record = read_record(path, NEWEST_VERSION)
     if model.kind not in record and any(kind in record for kind in KINDS):
         raise other_kind(str(path), model.kind)
-    keys = model.kind, "bits_per_symbol", "trained_for", "values"
-    return read_record(path, model.weights_version, *keys)
+    return with_keys(path, record, model.kind, "bits_per_symbol", "trained_for", "values")
 
 
 def restore_history(model: Any, record: Mapping[str, Any], path: Path) -> None:

@@ -16,6 +16,7 @@ from unfolded_bp.errors import UsageError, check_choice, warn
 from unfolded_bp.experiments.imports import imported_object
 from unfolded_bp.extras import sionna_blocks_on
 from unfolded_bp.files import as_list
+from unfolded_bp.layers.mixture import Mixture
 from unfolded_bp.modulation import Constellation
 from unfolded_bp.presets import preset_names
 from unfolded_bp.receivers.loading import load_receiver
@@ -117,9 +118,9 @@ def _placed(subject: Any, link: AnyLink, backend: str, device: str) -> Any:
             warn(f"{_name_of(subject)} runs on {own}, where it was built: build it with {device=}")
         return subject.to(device) if isinstance(subject, nn.Module) else subject
     check_fit(link, subject)
-    if subject.constellation is not None and subject.constellation != link.constellation:
+    if (bits := subject.bits_per_symbol) not in (None, link.constellation.bits_per_symbol):
         raise UsageError(
-            f"{subject.name} is built for {subject.constellation.name} and the link sends "
+            f"{subject.name} is built for {Mixture.of(bits).name} and the link sends "
             f"{link.constellation.name}: load it with "
             f"bits_per_symbol={link.constellation.bits_per_symbol}"
         )

@@ -116,8 +116,8 @@ def fit(
     scenarios = [_scenario(entry, recipe) for entry in mix]
     for each in scenarios:
         check_fit(each.link, detector)
-    if detector.constellation not in (None, scenarios[0].link.constellation):
-        wanted = scenarios[0].link.constellation.bits_per_symbol
+    wanted = scenarios[0].link.constellation.bits_per_symbol
+    if detector.bits_per_symbol not in (None, wanted):
         raise UsageError(
             f"the link sends {wanted} bits a symbol: load the detector with that number"
         )

@@ -1,11 +1,10 @@
 """From a name, a folder, a YAML file or a mapping to a receiver."""
 
-from contextlib import nullcontext
 from pathlib import Path
 
 from unfolded_bp.detectors import weights
-from unfolded_bp.detectors.loading import Source, describe, weights_file
-from unfolded_bp.errors import UsageError, check_integer
+from unfolded_bp.detectors.loading import Source, describe, starting_from, weights_file
+from unfolded_bp.errors import UsageError
 from unfolded_bp.files import SHIPPED
 from unfolded_bp.receivers.receiver import Receiver
 from unfolded_bp.tensors import seeded
@@ -25,8 +24,7 @@ def load_receiver(source: Source, *, backend: str = "auto", seed: int | None = N
         return _from_weights(stored, backend)
     description = describe(source, Receiver.kind)
     pretrained = description.pop("pretrained", False)
-    seed = 0 if pretrained else seed
-    with nullcontext() if seed is None else seeded(check_integer("seed", seed, 0)):
+    with starting_from(0 if pretrained else seed):
         receiver = Receiver(description, backend)
     return _with_shipped_weights(receiver, str(pretrained)) if pretrained else receiver
 

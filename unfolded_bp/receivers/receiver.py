@@ -71,7 +71,7 @@ class Receiver(Model):
     (torch.Size([5, 32, 1, 2, 2]), torch.Size([5, 32, 1, 8, 2]))
     """
 
-    kind, weights_version = "receiver", 3
+    kind = "receiver"
     usual_loss = "log_loss"
     usually_learned = ("start", "delays", "shifts", "doubt", "spread", "beams", "neighbours")
     constellation = calibration = None

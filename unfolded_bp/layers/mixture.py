@@ -1,0 +1,80 @@
+"""A modulation for each user."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from jaxtyping import Bool, Complex, Float
+from torch import Tensor
+from torch.nn.functional import pad
+
+from unfolded_bp.errors import UsageError
+from unfolded_bp.files import as_list
+from unfolded_bp.modulation import Constellation
+from unfolded_bp.planes import from_planes
+from unfolded_bp.tensors import constant
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """Arrays of bits have room for the largest constellation's. A user's own come first."""
+
+    bits: tuple[int, ...]  # a symbol of each user
+
+    @classmethod
+    def of(cls, bits_per_symbol: Any) -> "Mixture":
+        """From a number, a list or an array."""
+        if not (listed := as_list(bits_per_symbol)):
+            raise UsageError("bits_per_symbol is empty")
+        return cls(tuple(int(Constellation(each).bits_per_symbol) for each in listed))
+
+    @property
+    def is_mixed(self) -> bool:
+        return len(set(self.bits)) > 1
+
+    @property
+    def largest(self) -> Constellation:
+        return Constellation(max(self.bits))
+
+    @property
+    def name(self) -> str:
+        return " + ".join(Constellation(each).name for each in sorted(set(self.bits)))
+
+    def used(self, like: Float[Tensor, "..."]) -> Bool[Tensor, "M bits"]:
+        room = range(max(self.bits))
+        return constant(tuple(tuple(float(k < own) for k in room) for own in self.bits), like) > 0
+
+    def modulate(self, bits: Bool[Tensor, "*batch M bits"]) -> Complex[Tensor, "*batch M"]:
+        def symbols(qam: Constellation) -> Tensor:
+            return qam.modulate(bits[..., : qam.bits_per_symbol])[..., None]
+
+        return self._by_user(symbols)[..., 0]
+
+    def llr(
+        self, q: Float[Tensor, "*batch 2 M"], p: Float[Tensor, "..."]
+    ) -> Float[Tensor, "*batch M bits"]:
+        """As `Constellation.llr`, with 0 beyond a user's bits."""
+        most = max(self.bits)
+        return self._by_user(lambda qam: pad(qam.llr(q, p), (0, most - qam.bits_per_symbol)))
+
+    def moments(
+        self, llr: Float[Tensor, "*batch M bits"]
+    ) -> tuple[Complex[Tensor, "*batch M"], Float[Tensor, "*batch M"]]:
+        """Each symbol's mean and variance, given independent bits with these LLRs."""
+
+        def both(qam: Constellation) -> Tensor:
+            mean, variance = qam.moments_of(qam.log_prior(llr[..., : qam.bits_per_symbol]))
+            return torch.cat((mean, variance.sum(-2, keepdim=True)), -2).mT
+
+        found = self._by_user(both)
+        return from_planes(found[..., :2].mT), found[..., 2]
+
+    def _by_user(self, make: Callable[[Constellation], Tensor]) -> Tensor:
+        """`make` gives `[..., M, values]` as if all users had one constellation."""
+        first, *others = sorted(set(self.bits))
+        result = make(Constellation(first))
+        for bits in others:
+            is_own = constant(tuple((float(own == bits),) for own in self.bits), result.real) > 0
+            result = make(Constellation(bits)).where(is_own, result)
+        return result
