@@ -30,7 +30,6 @@ def with_pilots(change):
         ((GOOD.pilots, torch.zeros(14, 96), 2), "nothing to receive"),
         ((GOOD.pilots, GOOD.is_data, 3), "unknown bits_per_symbol 3"),
         ((GOOD.pilots, GOOD.is_data, [2, 2, 2]), "3 values for 2 streams"),
-        ((GOOD.pilots, GOOD.is_data, [2, 4]), "one modulation"),
         ((GOOD.pilots, GOOD.is_data, 2, 30e3), "subcarrier_spacing_khz"),
         (with_pilots(lambda p: p[..., 1].zero_()), "stream 1 has data and no pilots"),
         (with_pilots(lambda p: p[:, 48:, 0].zero_()), "stream 0 .* in subcarriers 48 to 95"),
@@ -169,8 +168,8 @@ def test_a_file_that_cannot_fill_a_slot_is_refused(tmp_path, more, cause):
 @pytest.mark.parametrize(
     ("users", "slot", "cause"),
     [
-        (13, {"pusch": {}}, "13 users need as many DMRS ports"),
-        (2, {"pusch": {"ports": [1, 1]}}, "cannot be told apart"),
+        (13, {"pusch": {}}, "13 streams need as many DMRS ports"),
+        (2, {"pusch": {"ports": [1, 1]}}, "cannot tell streams 0, 1 apart"),
         (2, {"pusch": {"mcs": 31}}, "refuses this slot"),
         (2, {"pusch": {"prbs": 300}}, "limit of 275"),
         (2, {"pusch": {"prb": 3}}, "valid: prbs"),

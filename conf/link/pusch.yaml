@@ -7,15 +7,31 @@ defaults:
 link:
   kind: pusch
   prbs: 4
-  mcs: 14
+  mcs: 14 # this, layers, bands and power_db take one value, or one for each user
   mcs_table: 1
+  layers: 1
+  bands: null # [[first PRB, count], ...]
   subcarrier_spacing_khz: 30
-  dmrs_type: null # null: the first with a port for each user
+  mapping_type: A
+  symbols: [0, 14] # [first, count]
+  dmrs_type: null # null: the first with a port for each layer
   dmrs_length: null
   dmrs_additional: 1
+  cdm_groups: null # those without data; null: all
   ports: null
   decoder: fused
   iterations: 20
+  power_db: 0
+  silent: []
+  counted: null # null: all users that are not silent
+  top_timing_offset_us: 0
+  top_frequency_offset_hz: 0
+  offset_domain: frequency
+  interferers: 0
+  interference_db: 10 # of each, above the noise
+  interference_band: null
+  gives_n0: true
+  n0_error_db: 0
 system:
   antennas: 16
   users: 8

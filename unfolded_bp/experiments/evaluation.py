@@ -105,7 +105,7 @@ def evaluate(
     else:
         grid = Grid.listed(snr_db, (sweep or {}).get("rate", 1e-4))
     axis, seed = check_choice("snr_axis", snr_axis, AXES), check_integer("seed", seed, 0)
-    offset_db = axis_offset_db(axis, link.information_bits, link.source.users)
+    offset_db = axis_offset_db(axis, link.information_bits, link.total_power)
     marks = (
         []
         if reference is None
@@ -237,7 +237,7 @@ def _count(simulation: MonteCarlo, results: Results, out: Path | None, verbose: 
             if point.finished:
                 bar.clear()
                 say(
-                    *table.lines(results, point, link.bits_per_drop // link.vectors),
+                    *table.lines(results, point, link.bits_per_drop / link.vectors),
                     sep="\n",
                     flush=True,
                 )

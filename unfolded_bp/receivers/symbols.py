@@ -16,7 +16,7 @@ from unfolded_bp.detectors.loading import describe, load_detector, weights_file
 from unfolded_bp.errors import UsageError, check_integer, check_number, warn
 from unfolded_bp.layers.channel.stage import ChannelStage, Slot, SlotBelief, only_layer
 from unfolded_bp.layers.scalar import Scalar
-from unfolded_bp.planes import from_planes, power
+from unfolded_bp.planes import power
 from unfolded_bp.presets import preset_file
 
 _MOST_LEVERAGE = 0.8  # an element's own share in its channel's estimate
@@ -45,18 +45,18 @@ class Held(nn.Module):
         self.description = self.own.description | {"bits_per_symbol": bits}
 
     def forward(self, slot: Slot, backend: str) -> Detector:
-        qam = slot.layout.constellation
+        mixture = slot.layout.mixture
         if self.own is None:
-            return _shipped(
-                json.dumps(self.description), qam.bits_per_symbol, slot.y.device, backend
-            )
-        detector = self.own.for_modulation(qam)
+            return _shipped(json.dumps(self.description), mixture.bits, slot.y.device, backend)
+        detector = self.own.for_modulation(mixture)
         detector.backend = backend
         return detector
 
 
 @lru_cache(maxsize=32)
-def _shipped(description: str, bits: int, device: torch.device, backend: str) -> Detector:
+def _shipped(
+    description: str, bits: tuple[int, ...], device: torch.device, backend: str
+) -> Detector:
     with torch.inference_mode(False):
         detector = load_detector(json.loads(description), bits, backend=backend)
         return detector.requires_grad_(False).to(device)
@@ -179,11 +179,11 @@ class Decode(ChannelStage):
 
 def _with_symbols(belief: SlotBelief, slot: Slot, gain: Tensor) -> SlotBelief:
     assert belief.llr is not None
-    layout, qam = slot.layout, slot.layout.constellation
+    layout = slot.layout
     llr = belief.llr if belief.prior is None else belief.llr + belief.prior
-    mean, variance = qam.moments_of(qam.log_prior(gain * llr))
-    x = slot.pilots + slot.is_data * layout.on_grid(from_planes(mean))
-    return replace(belief, x=x, variance=slot.is_data * layout.on_grid(variance.sum(-2)))
+    mean, variance = layout.mixture.moments(gain * llr)
+    x = slot.pilots + slot.is_data * layout.on_grid(mean)
+    return replace(belief, x=x, variance=slot.is_data * layout.on_grid(variance))
 
 
 def _plan(belief: SlotBelief, slot: Slot) -> BeamPlan:

@@ -15,7 +15,7 @@ def header(results: Results, coded: bool) -> str:
     return _line(results, "detector", [*cells, "95% interval", "us/vector"]) + extra
 
 
-def lines(results: Results, point: Point, bits_per_vector: int) -> list[str]:
+def lines(results: Results, point: Point, bits_per_vector: float) -> list[str]:
     """One line for each detector at a finished point."""
     shown = []
     for name, tally in point.tallies.items():

@@ -23,7 +23,8 @@ def measure_convergence(contender: Contender, batches: Iterable[AnyBatch]) -> Co
     sums = {name: [0.0] * len(model.layers) for name in contender.traced}
     with evaluating(model):
         for batch in batches:
-            bits, drops = bits + batch.bits.numel(), drops + len(batch.bits)
+            each = batch.bits[0].numel() if batch.counted is None else int(batch.counted.bits.sum())
+            bits, drops = bits + each * len(batch.bits), drops + len(batch.bits)
             for k, readout in enumerate(contender.trace(batch)):
                 for name, by_layer in sums.items():
                     by_layer[k] += sum(MEASURES[name].by_drop(readout, batch))

@@ -36,6 +36,7 @@ class Batch:
     true_n0: Float[Tensor, " D"]
     message: Bool[Tensor, "D M K"] | None  # the information bits of a coded link
     rule: BeamRule
+    counted = None  # everything is
 
     @cached_property
     def plan(self) -> BeamPlan:

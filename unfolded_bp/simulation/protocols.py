@@ -36,6 +36,13 @@ def batch_seed(seed: int, stream: Stream, index: int) -> int:
     return int(np.random.SeedSequence(entropy).generate_state(1)[0])
 
 
+class Counted(NamedTuple):
+    """What is scored, on a link whose arrays also have room for bits that nobody sends."""
+
+    bits: Bool[Tensor, "T M bits"]
+    message: Bool[Tensor, "users K"]
+
+
 class AnyBatch(Protocol):
     """The truth to score by: D independent drops, each with T data vectors of M users.
 
@@ -46,7 +53,10 @@ class AnyBatch(Protocol):
     def bits(self) -> Bool[Tensor, "D T M bits"]: ...
 
     @property
-    def message(self) -> Bool[Tensor, "D M K"] | None: ...
+    def message(self) -> Bool[Tensor, "D users K"] | None: ...
+
+    @property
+    def counted(self) -> Counted | None: ...
 
 
 class AnyLink(ABC):
@@ -90,8 +100,21 @@ class AnyLink(ABC):
         return self.source.antennas * self.source.users * self.vectors
 
     @property
+    def modulation(self) -> str:
+        return self.constellation.name
+
+    @property
+    def symbols_per_drop(self) -> int:
+        return self.vectors * self.source.users
+
+    @property
     def bits_per_drop(self) -> int:
-        return self.vectors * self.source.users * self.constellation.bits_per_symbol
+        return self.symbols_per_drop * self.constellation.bits_per_symbol
+
+    @property
+    def total_power(self) -> float:
+        """Of all users together, where one that the SNR refers to has 1."""
+        return self.source.users
 
     @property
     def information_bits(self) -> float:
@@ -101,9 +124,9 @@ class AnyLink(ABC):
 
     @property
     def title(self) -> str:
-        source, modulation = self.source, self.constellation.name.upper().replace("QAM", "-QAM")
+        source, modulation = self.source, self.modulation.upper().replace("QAM", "-QAM")
         parts = [f"{source.antennas} antennas", f"{source.users} users", modulation, source.label]
-        rate = self.information_bits / self.constellation.bits_per_symbol
+        rate = self.information_bits * self.symbols_per_drop / self.bits_per_drop
         return ", ".join(parts + self.traits + [f"rate {rate:.2g}"] * (self.code is not None))
 
     @property

@@ -1,8 +1,10 @@
-"""The 5G uplink's shared channel, as Sionna's `PUSCHTransmitter` sends it."""
+"""The settings of the 5G uplink's shared channel, and Sionna's transmitters for them."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, ClassVar, NamedTuple
+from itertools import accumulate, groupby
+from typing import Any, ClassVar
 
 import torch
 from jaxtyping import Bool, Complex
@@ -12,63 +14,92 @@ from unfolded_bp import extras
 from unfolded_bp.channels.source import ResourceGrid
 from unfolded_bp.channels.wideband import on_device
 from unfolded_bp.coding.decoder import DECODERS, USUAL_ITERATIONS
-from unfolded_bp.coding.transport import Llrs, TransportBlocks
+from unfolded_bp.coding.transport import Llrs
 from unfolded_bp.errors import UsageError, check_choice, check_integer
 from unfolded_bp.files import as_list
 from unfolded_bp.layers.channel.layout import SlotLayout
-from unfolded_bp.planes import to_planes
+from unfolded_bp.receivers.uplink import Grant, Uplink
 from unfolded_bp.simulation.protocols import random_bits
 
 _MOST_PRBS = 275
-_PORTS = {(1, 1): 4, (2, 1): 6, (1, 2): 8, (2, 2): 12}  # by the DMRS's type and length
+_OUT_OF_SCOPE = {
+    "HARQ": ("harq", "rv", "redundancy_version"),
+    "transform precoding": ("transform_precoding",),
+    "control information": ("uci", "control_information"),
+    "the downlink": ("downlink", "pdsch"),
+}
+_LEAST = {"prbs": 1, "mcs_table": 1, "dmrs_additional": 0, "iterations": 1}
+_LEAST |= {"first_prb": 0, "cell_id": 0, "slot_number": 0}
+_CHOICES = {
+    "decoder": DECODERS,
+    "subcarrier_spacing_khz": (15, 30, 60, 120),
+    "mapping_type": ("A", "B"),
+    "dmrs_type": (None, 1, 2),
+    "dmrs_length": (None, 1, 2),
+    "cdm_groups": (None, 1, 2, 3),
+    "dmrs_position": (2, 3),
+    "dmrs_scid": (0, 1),
+}
 
 
 @dataclass(frozen=True)
 class Pusch:
-    """A slot of 14 symbols, in which each user sends one transport block on one layer.
+    """A slot in which each user sends one transport block. It is also its own code.
 
-    It is also its own code. Pilots have no data beside them.
-
-    Attributes:
-        prbs: resource blocks of 12 subcarriers.
-        mcs, mcs_table: the modulation and code rate, by TS 38.214.
-        dmrs_type, dmrs_length: left out, the first of (1, 1), (1, 2) and (2, 2) with enough ports.
-        dmrs_additional: positions beside the first.
-        ports: each user's. Left out, users share subcarriers as late as they can.
-        decoder, iterations: as those of the flat link's code.
+    `docs/configuration.md` explains the keys. Those of `Any` type take one value or one a user.
     """
 
     users: int
     prbs: int = 4
-    mcs: int = 14
+    mcs: Any = 14
     mcs_table: int = 1
+    layers: Any = 1
+    bands: Any = None
     subcarrier_spacing_khz: int = 30
+    mapping_type: str = "A"
+    symbols: tuple[int, int] = (0, 14)
     dmrs_type: int | None = None
     dmrs_length: int | None = None
     dmrs_additional: int = 1
+    cdm_groups: int | None = None
     ports: tuple[int, ...] | None = None
     decoder: str = "fused"
     iterations: int = USUAL_ITERATIONS
+    # These change the sequences, and so matter to a recording alone.
+    dmrs_position: int = 2
+    first_prb: int = 0
+    cell_id: int = 1
+    slot_number: int = 0
+    rnti: Any = None
+    data_id: Any = None
+    dmrs_id: Any = None
+    dmrs_scid: int = 0
     outer_iterations: ClassVar[int] = 1
 
     def __post_init__(self) -> None:
-        names = {"prbs": 1, "mcs": 0, "mcs_table": 1, "dmrs_additional": 0, "iterations": 1}
-        chosen: dict[str, Any] = {
-            name: check_integer(f"link.{name}", getattr(self, name), least)
-            for name, least in names.items()
-        }
-        if self.prbs > _MOST_PRBS:
-            raise UsageError(f"link.prbs={self.prbs} is past 5G's limit of {_MOST_PRBS}")
-        check_choice("link.decoder", self.decoder, DECODERS)
-        check_choice("link.subcarrier_spacing_khz", self.subcarrier_spacing_khz, (15, 30, 60, 120))
-        kind, length = self._dmrs()
-        chosen |= {"dmrs_type": kind, "dmrs_length": length, "ports": self._ports(kind, length)}
-        for name, value in chosen.items():
-            object.__setattr__(self, name, value)
+        def keep(**values: Any) -> None:
+            for name, value in values.items():
+                object.__setattr__(self, name, value)
+
+        keep(**{k: check_integer(k, getattr(self, k), least) for k, least in _LEAST.items()})
+        for name, valid in _CHOICES.items():
+            check_choice(name, getattr(self, name), valid)
+        if (top := self.first_prb + self.prbs) > _MOST_PRBS:
+            raise UsageError(f"prbs={top} is past 5G's limit of {_MOST_PRBS}")
+        usual = {"mcs": None, "layers": None, "rnti": range(1, self.users + 1)}
+        for name, default in (usual | {"data_id": self.cell_id, "dmrs_id": self.cell_id}).items():
+            given = default if getattr(self, name) is None else getattr(self, name)
+            least = int(name == "layers")
+            keep(**{name: by_user(name, given, self.users, check_integer, least)})
+        bands = [None] if self.bands is None else as_list(self.bands)
+        if not all(each is None or isinstance(each, list | tuple) for each in bands):
+            raise UsageError(f"bands is a list of [first, count] or null, not {self.bands!r}")
+        keep(bands=by_user("bands", bands, self.users, checked_run, self.prbs))
+        keep(symbols=checked_run("symbols", self.symbols, 14), **self._dmrs())
 
     @property
     def traits(self) -> list[str]:
-        return [f"{self.prbs} PRB"]
+        return [f"{self.prbs} PRB"] + [f"{sum(self.layers)} layers"] * (max(self.layers) > 1)
 
     @property
     def code(self) -> "Pusch":
@@ -76,103 +107,135 @@ class Pusch:
 
     @property
     def grid(self) -> ResourceGrid:
-        own, spacing = self.transmitter("cpu").resource_grid, 1e3 * self.subcarrier_spacing_khz
-        return ResourceGrid(own.num_ofdm_symbols, own.fft_size, spacing, own.ofdm_symbol_duration)
+        own, spacing = self.uplink("cpu").grants[0].transmitter, 1e3 * self.subcarrier_spacing_khz
+        seconds = own.resource_grid.ofdm_symbol_duration
+        return ResourceGrid(self.symbols[1], 12 * self.prbs, spacing, seconds)
 
     @property
-    def message_length(self) -> int:
-        return int(_built(self, "cpu").blocks.encoder.k)
+    def lengths(self) -> list[int]:
+        return self.uplink("cpu").lengths
 
-    def transmitter(self, device: str) -> Any:
-        return _built(self, device).transmitter
+    def uplink(self, device: str) -> Uplink:
+        return _uplink(self, device)
 
     def layout(self, device: str) -> SlotLayout:
-        return _built(self, device).layout
+        return self.uplink(device).layout
 
     def send(
         self, slots: int, generator: torch.Generator
-    ) -> tuple[Complex[Tensor, "D S F M"], Bool[Tensor, "D T M bits"], Bool[Tensor, "D M K"]]:
+    ) -> tuple[Complex[Tensor, "D S F M"], Bool[Tensor, "D T M bits"], Bool[Tensor, "D users K"]]:
         """The grid, its coded bits and its messages."""
-        transmitter, layout, _ = _built(self, str(generator.device))
-        message = random_bits(generator, slots, self.users, self.message_length)
-        grid = transmitter(message.float())[:, :, 0].permute(0, 2, 3, 1)
-        planes = to_planes(layout.at_data(grid))
-        sure = 100 * torch.ones_like(planes)
-        return grid, layout.constellation.llr(sure * planes, sure) > 0, message
+        uplink = self.uplink(str(generator.device))
+        message = random_bits(generator, slots, self.users, max(self.lengths))
+        for user, length in enumerate(self.lengths):
+            message[:, user, length:] = False
+        bits, layout = uplink.encode(message), uplink.layout
+        data = layout.on_grid(layout.mixture.modulate(bits))
+        return data.where(layout.is_data, layout.pilots), bits, message
 
-    def decode(self, llr: Llrs) -> Bool[Tensor, "D M K"]:
-        return _built(self, str(llr.device)).blocks.decode(llr, self.iterations)
+    def decode(self, llr: Llrs) -> Bool[Tensor, "D users K"]:
+        return self.uplink(str(llr.device)).decode(llr, self.iterations)[0]
 
-    def extrinsic(self, llr: Llrs, iterations: int | None = None) -> Llrs:
-        return _built(self, str(llr.device)).blocks.extrinsic(llr, iterations or self.iterations)
+    def extrinsic(self, llr: Llrs) -> Llrs:
+        return self.uplink(str(llr.device)).extrinsic(llr, self.iterations)
 
-    def _dmrs(self) -> tuple[int, int]:
-        for name in ("dmrs_type", "dmrs_length"):
-            check_choice(f"link.{name}", getattr(self, name), (None, 1, 2))
-        allowed = [
-            (kind, length)
+    def _dmrs(self) -> dict[str, Any]:
+        """The first kind with enough ports. Streams share subcarriers as late as they can."""
+        streams, given = sum(self.layers), None if self.ports is None else as_list(self.ports)
+        options = [
+            (kind, length, self.cdm_groups or kind + 1)
             for kind, length in ((1, 1), (1, 2), (2, 1), (2, 2))
             if self.dmrs_type in (None, kind) and self.dmrs_length in (None, length)
+            if (self.cdm_groups or 0) <= kind + 1
         ]
-        if not (enough := [each for each in allowed if _PORTS[each] >= self.users]):
+        if not options:
+            raise UsageError("cdm_groups=3 needs dmrs_type=2")
+        needed = streams if given is None else len(set(given))
+        if not (enough := [each for each in options if len(_ports(*each)) >= needed]):
             raise UsageError(
-                f"{self.users} users need as many DMRS ports, and this slot has "
-                f"{_PORTS[allowed[-1]]}: lower system.users"
+                f"{needed} streams need as many DMRS ports, and this slot has "
+                f"{len(_ports(*options[-1]))}: lower system.users"
             )
-        return enough[0]
-
-    def _ports(self, kind: int, length: int) -> tuple[int, ...]:
-        count = _PORTS[kind, length]
-        if self.ports is None:  # other subcarriers first, then a cover in time, then in frequency
-            return tuple(sorted(sorted(range(count), key=lambda port: port % 2)[: self.users]))
-        ports = tuple(check_choice("port", each, range(count)) for each in as_list(self.ports))
-        if not len(set(ports)) == len(ports) == self.users:
-            raise UsageError(
-                f"link.ports must name a port of its own for each of {self.users} users, or their "
-                f"pilots cannot be told apart: not {list(ports)}"
-            )
-        return ports
+        valid = _ports(*enough[0])
+        ports = sorted(sorted(valid, key=lambda port: port % 2)[:streams])
+        ports = ports if given is None else [check_choice("port", each, valid) for each in given]
+        if len(ports) != streams:
+            raise UsageError(f"ports must name one port for each of {streams} layers: not {ports}")
+        names = "dmrs_type", "dmrs_length", "cdm_groups"
+        return dict(zip(names, enough[0], strict=True)) | {"ports": tuple(ports)}
 
 
-class _Built(NamedTuple):
-    transmitter: Any
-    layout: SlotLayout
-    blocks: TransportBlocks
+def in_scope(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options without those that switch off what is not built."""
+    for what, keys in _OUT_OF_SCOPE.items():
+        if asked := [key for key in keys if options.get(key)]:
+            raise UsageError(f"{asked[0]} asks for {what}, which unfolded-bp does not receive")
+    unbuilt = {key for keys in _OUT_OF_SCOPE.values() for key in keys}
+    return {key: value for key, value in options.items() if key not in unbuilt}
+
+
+def by_user(name: str, given: Any, users: int, check: Callable[..., Any], *limits: Any) -> Any:
+    """A tuple with a checked value for each user, from one value or a list."""
+    if len(values := as_list(given)) not in (1, users):
+        raise UsageError(f"{name} has {len(values)} values for {users} users")
+    return tuple(check(name, each, *limits) for each in values) * (users // len(values))
+
+
+def checked_run(name: str, given: Any, room: int) -> tuple[int, int]:
+    """`[first, count]` within `room`. None is all of it."""
+    run = [0, room] if given is None else [check_integer(name, each, 0) for each in as_list(given)]
+    if len(run) != 2 or not run[1] or sum(run) > room:
+        raise UsageError(f"{name} takes [first, count], from 0 and within {room}: not {given!r}")
+    return run[0], run[1]
+
+
+def _ports(kind: int, length: int, groups: int) -> list[int]:
+    """Two in each CDM group, and as many again with a double symbol."""
+    return [2 * (kind + 1) * half + port for half in range(length) for port in range(2 * groups)]
 
 
 @lru_cache(maxsize=32)
-def _built(pusch: Pusch, device: str) -> _Built:
-    nr = extras.sionna("phy.nr", "link=pusch")
+def _uplink(pusch: Pusch, device: str) -> Uplink:
+    """Neighbouring users that are alike share a transmitter, and so a call of the decoder."""
+    nr, grants = extras.sionna("phy.nr", "a PUSCH slot"), []
+    alike = groupby(range(pusch.users), lambda u: (pusch.mcs[u], pusch.layers[u], pusch.bands[u]))
     with torch.inference_mode(False):
-        try:
-            configs = [_config(nr, pusch, user) for user in range(pusch.users)]
-            transmitter = nr.PUSCHTransmitter(configs, return_bits=False, **on_device(device))
-        except (ValueError, AssertionError) as error:
-            raise UsageError(f"Sionna's transmitter refuses this slot: {error}") from None
-        encoder = next(each for each in transmitter.modules() if isinstance(each, nr.TBEncoder))
-        is_data = transmitter.pilot_pattern.mask[:, 0].permute(1, 2, 0) == 0
-        grid = transmitter(torch.zeros(1, pusch.users, encoder.k, device=device))
-        layout = SlotLayout(
-            grid[0, :, 0].permute(1, 2, 0) * ~is_data,
-            is_data,
-            int(configs[0].tb.num_bits_per_symbol),
-            pusch.subcarrier_spacing_khz,
-            code=pusch,
-        )
-        return _Built(transmitter, layout, TransportBlocks(encoder, pusch.decoder))
+        for (_, _, (first, count)), members in alike:
+            users, below = list(members), pusch.first_prb + first
+            try:
+                configs = [_config(nr, pusch, user, count) for user in users]
+                transmitter = nr.PUSCHTransmitter(configs, return_bits=False, **on_device(device))
+            except (ValueError, AssertionError) as error:
+                raise UsageError(f"Sionna's transmitter refuses this slot: {error}") from None
+            pilots = None
+            if below:  # TS 38.211 counts the sequence from the carrier's edge, and Sionna does not
+                wide = (_config(nr, pusch, user, below + count).dmrs_grid for user in users)
+                whole = torch.cat([torch.from_numpy(each) for each in wide]).mT
+                pilots = whole.narrow(1, *pusch.symbols)[..., 12 * below :].to(device)
+            grants.append(Grant(transmitter, 0, 12 * first, pilots))
+        return Uplink(grants, (pusch.symbols[1], 12 * pusch.prbs), pusch.decoder)
 
 
-def _config(nr: Any, pusch: Pusch, user: int) -> Any:
-    assert pusch.ports is not None and pusch.dmrs_type is not None
-    carrier = nr.CarrierConfig(
-        subcarrier_spacing=pusch.subcarrier_spacing_khz, n_size_grid=pusch.prbs
-    )
+def _config(nr: Any, pusch: Pusch, user: int, prbs: int) -> Any:
+    assert pusch.ports is not None
+    carrier = nr.CarrierConfig(subcarrier_spacing=pusch.subcarrier_spacing_khz, n_size_grid=prbs)
+    carrier.n_cell_id, carrier.slot_number = pusch.cell_id, pusch.slot_number
+    end, layers = list(accumulate(pusch.layers))[user], pusch.layers[user]
     dmrs = nr.PUSCHDMRSConfig(
         config_type=pusch.dmrs_type,
+        type_a_position=pusch.dmrs_position,
         length=pusch.dmrs_length,
         additional_position=pusch.dmrs_additional,
-        num_cdm_groups_without_data=pusch.dmrs_type + 1,
-        dmrs_port_set=[pusch.ports[user]],
+        num_cdm_groups_without_data=pusch.cdm_groups,
+        dmrs_port_set=list(pusch.ports[end - layers : end]),
+        n_id=pusch.dmrs_id[user],
+        n_scid=pusch.dmrs_scid,
     )
-    block = nr.TBConfig(mcs_index=pusch.mcs, mcs_table=pusch.mcs_table)
-    return nr.PUSCHConfig(carrier, dmrs, block, n_rnti=user + 1)
+    block = nr.TBConfig(
+        mcs_index=pusch.mcs[user], mcs_table=pusch.mcs_table, n_id=pusch.data_id[user]
+    )
+    place = {"mapping_type": pusch.mapping_type, "symbol_allocation": list(pusch.symbols)}
+    size: dict[str, Any] = {"num_layers": layers, "num_antenna_ports": layers}
+    if layers == 3:  # no user has three ports; a precoder changes neither pilots nor code
+        size |= {"num_antenna_ports": 4, "precoding": "codebook"}
+    return nr.PUSCHConfig(carrier, dmrs, block, n_rnti=pusch.rnti[user], **place, **size)

@@ -34,22 +34,29 @@ class Score(NamedTuple):
 
 def score(contender: Contender, batch: AnyBatch, code: Any) -> Score:
     answer = _answer(contender, batch)
-    wrong = {"bits": (answer.llr > 0) != batch.bits}
-    wrong["symbols"] = wrong["bits"].any(-1)
+    of_bits, of_message = batch.counted or (None, None)
+    errors = _errors((answer.llr > 0) != batch.bits, of_bits, "bits", "symbols")
     if code is not None:
         if answer.message is None:
             answer = _decoded(answer, contender, batch, code)
-        wrong["decoded_bits"] = answer.message != batch.message  # type: ignore[assignment]
-        wrong["blocks"] = wrong["decoded_bits"].any(-1)
-    errors = {
-        name: (each.flatten(1).sum(1).tolist(), each[0].numel()) for name, each in wrong.items()
-    }
+        errors |= _errors(answer.message != batch.message, of_message, "decoded_bits", "blocks")
     means = {name: MEASURES[name].by_drop(answer, batch) for name in contender.averaged}
     proves, reached, unproved = contender.searches, {}, None
     if (searches := answer.searches) is not None:
         reached = {name: (searches >= k).sum(1).tolist() for k, name in enumerate(proves)}
         unproved = (searches == len(proves)).sum(1).tolist() if any(proves.values()) else None
     return Score(answer.seconds, errors, means, reached, unproved)
+
+
+def _errors(
+    wrong: Any, counted: Tensor | None, single: str, whole: str
+) -> dict[str, tuple[list[int], int]]:
+    """Of single bits, and of the wholes that those along the last axis form."""
+    trials = [wrong[0].numel(), wrong[0, ..., 0].numel()]
+    if counted is not None:
+        wrong, trials = wrong & counted, [int(counted.sum()), int(counted.any(-1).sum())]
+    found = (each.flatten(1).sum(1).tolist() for each in (wrong, wrong.any(-1)))
+    return dict(zip((single, whole), zip(found, trials, strict=True), strict=True))
 
 
 def _decoded(first: Answer, contender: Contender, batch: AnyBatch, code: Any) -> Answer:

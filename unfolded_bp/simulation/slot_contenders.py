@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from unfolded_bp.coding.transport import by_element
 from unfolded_bp.errors import UsageError
 from unfolded_bp.receivers.receiver import Receiver, SlotReadout
 from unfolded_bp.simulation.protocols import Answer, Contender, timed
@@ -64,7 +65,7 @@ class _OfCallable(Contender):
 
     def receive(self, batch: SlotBatch, prior: Tensor | None = None) -> Answer:
         # Copies, so that a callable which writes to its arguments cannot spoil its rivals'.
-        given = batch.y.clone(), batch.layout, batch.n0.clone()
+        given = batch.y.clone(), batch.layout, None if batch.n0 is None else batch.n0.clone()
         out, seconds = timed(lambda: self.subject(*given), batch.y.device)
         shape, axes = (*batch.x.shape, batch.bits.shape[-1]), "slots, S, F, streams, bits"
         llr = checked_llr(self.name, getattr(out, "llr", out), batch, shape, axes)
@@ -75,18 +76,20 @@ class _OfPuschReceiver(Contender):
     """It decodes by itself, so its time includes its decoder's."""
 
     def receive(self, batch: SlotBatch, prior: Tensor | None = None) -> Answer:
-        slots, _, streams, bits = batch.bits.shape
-        y = batch.y.permute(0, 3, 1, 2)[:, None].contiguous()
-        h = batch.h.expand(*batch.y.shape, -1).permute(0, 3, 4, 1, 2)[:, None, :, :, None]
+        y, no = batch.y.permute(0, 3, 1, 2)[:, None].contiguous(), batch.n0
         demappers = [m for m in self.subject.modules() if type(m).__name__ == "LayerDemapper"]
         if not demappers or batch.message is None:
             raise UsageError(f"{self.name} is no PUSCHReceiver, or this link is not link=pusch")
+        if no is None:
+            raise UsageError(f"{self.name} must be told the noise: leave link.gives_n0 true")
+        (slots, elements, _, bits), users = batch.bits.shape, batch.message.shape[1]
+        h = batch.h.expand(*batch.y.shape, -1).permute(0, 3, 4, 1, 2).unflatten(2, (users, -1))
         seen: list[Tensor] = []
         with demappers[0].register_forward_hook(lambda _, __, llr: seen.append(llr)):
             # Only a receiver that was built for perfect knowledge reads h.
-            out, seconds = timed(lambda: self.subject(y, batch.n0.clone(), h), batch.y.device)
+            out, seconds = timed(lambda: self.subject(y, no.clone(), h[:, None]), batch.y.device)
         message = as_tensor(out[0] if isinstance(out, tuple) else out).to(y.device) > 0
         if message.shape != batch.message.shape:
             raise UsageError(f"{self.name} is for another slot: build it from link.transmitter()")
-        llr = seen[0].reshape(slots, streams, -1, bits).transpose(1, 2)
+        llr = by_element(seen[0].reshape(slots, users, -1), elements, bits)
         return Answer(llr.to(y.device, torch.float32), seconds, message=message)

@@ -1,7 +1,8 @@
 """The link on which nobody is given the channel: from a seed to received slots."""
 
+import math
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields, replace
 from functools import partial
 from typing import Any
 
@@ -10,29 +11,39 @@ from jaxtyping import Bool, Complex, Float
 from torch import Tensor
 
 from unfolded_bp.channels.source import ChannelSource, Drops, complex_normal
-from unfolded_bp.errors import UsageError, construct
+from unfolded_bp.errors import UsageError, check_choice, construct
 from unfolded_bp.layers.channel.layout import SlotLayout
+from unfolded_bp.layers.channel.offsets import Offsets
 from unfolded_bp.simulation.covariances import Covariances, covariances_of
+from unfolded_bp.simulation.impairments import Impairments, offset_in_time
 from unfolded_bp.simulation.pilot_block import PilotBlock
-from unfolded_bp.simulation.protocols import AnyLink, random_n0
-from unfolded_bp.simulation.pusch import Pusch
+from unfolded_bp.simulation.protocols import AnyLink, Counted, random_n0
+from unfolded_bp.simulation.pusch import Pusch, in_scope
+from unfolded_bp.tensors import constant
 
 _BATCH_EDGES, _BATCH_SLOTS, _GPU_FACTOR = 2**20, 16, 16
 
 
 @dataclass(frozen=True)
 class SlotBatch:
-    """D slots. A receiver is told `y`, `layout` and `n0`; the rest is the truth."""
+    """D slots. A receiver is told `y`, `layout` and `n0`; the rest is the truth.
+
+    `h` holds each stream's power and offsets, and `interference` the channels of another cell.
+    """
 
     y: Complex[Tensor, "D S F N"]
     layout: SlotLayout
-    n0: Float[Tensor, " D"]
+    n0: Float[Tensor, " D"] | None
+    true_n0: Float[Tensor, " D"]
     h: Complex[Tensor, "D #S #F N M"]
     x: Complex[Tensor, "D S F M"]  # pilots and data
     bits: Bool[Tensor, "D T M bits"]  # in the elements with data, as `layout.at_data` orders them
-    message: Bool[Tensor, "D M K"] | None
+    message: Bool[Tensor, "D users K"] | None
     drops: Drops
     covariances: Callable[[int], Covariances]  # the model's, over this many subcarriers
+    offsets: Offsets | None = None
+    interference: Complex[Tensor, "D #S F N I"] | None = None
+    counted: Counted | None = None
 
     def covariance(self) -> Complex[Tensor, "#D M N N"]:
         """Each user's spatial covariance: its own if the source knows that, else the model's."""
@@ -72,19 +83,55 @@ class SlotLink(AnyLink):
         self.source = self._checked(source)
         if pusch is not None and flat is not None:
             raise UsageError("a slot is either `pusch` or `flat`: give one")
-        self.slot: Pusch | PilotBlock = (
-            construct(Pusch, pusch or {}, source.users)
-            if flat is None
-            else construct(PilotBlock, flat, source.users)
-        )
+        self.slot: Pusch | PilotBlock
+        self.impairments: Impairments | None = None
+        if flat is None:
+            self.slot, self.impairments = _of_pusch(pusch or {}, source.users)
+        else:
+            self.slot = construct(PilotBlock, flat, source.users)
         self.constellation, self.code = self.slot.layout("cpu").constellation, self.slot.code
         self._check_size()
 
     def transmitter(self, device: str = "cpu") -> Any:
-        """Sionna's `PUSCHTransmitter` of this link, from which its `PUSCHReceiver` is built."""
+        """Sionna's `PUSCHTransmitter` of this link, or a list where its users are not alike."""
         if not isinstance(self.slot, Pusch):
             raise UsageError("only link=pusch has a transmitter of Sionna's")
-        return self.slot.transmitter(device)
+        grants = self.slot.uplink(device).grants
+        if any(each.pilots is not None for each in grants):
+            raise UsageError(
+                "Sionna's transmitter sends other pilots than this link where a band does not "
+                "begin at PRB 0: use a receiver such as layered_joint"
+            )
+        return grants[0].transmitter if len(grants) == 1 else [each.transmitter for each in grants]
+
+    @property
+    def modulation(self) -> str:
+        return self.slot.layout("cpu").mixture.name
+
+    @property
+    def edges(self) -> int:
+        return self.source.antennas * self.slot.layout("cpu").pilots.shape[-1] * self.vectors
+
+    @property
+    def symbols_per_drop(self) -> int:
+        counted = self._counted("cpu")
+        return super().symbols_per_drop if counted is None else int(counted.bits.any(-1).sum())
+
+    @property
+    def bits_per_drop(self) -> int:
+        counted = self._counted("cpu")
+        return super().bits_per_drop if counted is None else int(counted.bits.sum())
+
+    @property
+    def information_bits(self) -> float:
+        if (counted := self._counted("cpu")) is None:
+            return super().information_bits
+        return int(counted.message.sum()) / self.symbols_per_drop
+
+    @property
+    def total_power(self) -> float:
+        real = self.impairments
+        return super().total_power if real is None else sum(gain**2 for gain in real.gains)
 
     @property
     def vectors(self) -> int:
@@ -100,7 +147,7 @@ class SlotLink(AnyLink):
 
     @property
     def traits(self) -> list[str]:
-        return self.slot.traits
+        return self.slot.traits + ([] if self.impairments is None else self.impairments.traits)
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -109,24 +156,92 @@ class SlotLink(AnyLink):
 
     def identity(self) -> dict[str, Any]:
         kind = "pusch" if isinstance(self.slot, Pusch) else "pilots"
-        return {"link": {"kind": kind, **asdict(self.slot)}, **self._channel_identity()}
+        keys = asdict(self.slot) | ({} if self.impairments is None else asdict(self.impairments))
+        keys.pop("slot", None)
+        return {"link": {"kind": kind, **keys}, **self._channel_identity()}
 
     def channels(self, drops: range, generator: torch.Generator) -> Drops:
-        """With `h` as `[D, S, F, N, M]`, or with one symbol or subcarrier that stands for all."""
-        if (grid := self.slot.grid) is None:
+        """With `h` as `[D, S, F, N, M]`, or with one symbol or subcarrier that stands for all.
+
+        A user's further layers take its channel from further draws of the source.
+        """
+        if not isinstance(self.slot, Pusch):
             return self.source.draw(drops, generator).over_slot()
-        return self.source.over_slot(drops, generator, grid)
+        layers, users = self.slot.layers, self.source.users
+        draws = self._draws(drops, generator, range(max(layers)))
+        if len(draws) == 1:
+            return draws[0]
+        columns = [k * users + user for user, own in enumerate(layers) for k in range(own)]
+
+        def factor() -> Tensor:
+            each = [one.factor().expand(len(drops), users, -1, -1) for one in draws if one.factor]
+            return torch.cat(each, 1)[:, columns]
+
+        h = torch.cat([each.h for each in draws], -1)[..., columns]
+        return Drops(h, factor=draws[0].factor and factor)
+
+    def _draws(self, drops: range, generator: torch.Generator, numbers: range) -> list[Drops]:
+        """Independent channels for the same drops. Those of a file lie far apart in it."""
+        assert isinstance(self.slot, Pusch) and self.impairments is not None
+        count = max(self.slot.layers) + math.ceil(self.impairments.interferers / self.source.users)
+        if not (apart := (self.source.distinct or count) // count):
+            raise UsageError(
+                f"further layers and interferers need {count} independent samples for a slot, and "
+                f"these channels have {self.source.distinct}"
+            )
+        shifted = (range(drops.start + k * apart, drops.stop + k * apart) for k in numbers)
+        return [self.source.over_slot(each, generator, self.slot.grid) for each in shifted]
+
+    def _counted(self, device: str) -> Counted | None:
+        return None if self.impairments is None else self.impairments.masks(device)
 
     def _sample(
         self, drops: range, snr_db: tuple[Any, Any], generator: torch.Generator
     ) -> SlotBatch:
         if not drops:
             raise UsageError("drops must be a whole number of at least 1, not 0")
-        drawn = self.channels(drops, generator)
+        drawn, device = self.channels(drops, generator), str(generator.device)
         x, bits, message = self.slot.send(len(drops), generator)
         n0 = random_n0(generator, len(drops), *snr_db)
         noise = complex_normal(generator, *x.shape[:3], self.source.antennas)
-        y = torch.einsum("dsfnm,dsfm->dsfn", drawn.h, x) + n0.sqrt().view(-1, 1, 1, 1) * noise
-        layout = self.slot.layout(str(generator.device))
-        known = partial(covariances_of, self, str(generator.device))
-        return SlotBatch(y, layout, n0, drawn.h, x, bits, message, drawn, known)
+        noise, layout = n0.sqrt().view(-1, 1, 1, 1) * noise, self.slot.layout(device)
+        known = partial(covariances_of, self, device)
+        batch = SlotBatch(noise, layout, n0, n0, drawn.h, x, bits, message, drawn, known)
+        if self.impairments is None:
+            return replace(batch, y=_through(drawn.h, x) + noise)
+        return self._impaired(batch, self.impairments, drops, generator)
+
+    def _impaired(
+        self, batch: SlotBatch, real: Impairments, drops: range, generator: torch.Generator
+    ) -> SlotBatch:
+        """`batch.y` is its noise so far. What is drawn here comes last, and so changes no slot."""
+        h, grid = batch.h * constant(real.gains, batch.true_n0), real.slot.grid
+        offsets, interference = real.offsets(len(drops), generator), None
+        turned = real.turned(h, offsets)
+        if real.offset_domain == "time":
+            y = offset_in_time(h * batch.x[..., None, :], offsets, grid) + batch.y
+        else:
+            y = _through(turned, batch.x) + batch.y
+        if count := real.interferers:
+            first = max(real.slot.layers)
+            numbers = range(first, first + math.ceil(count / self.source.users))
+            others = torch.cat([each.h for each in self._draws(drops, generator, numbers)], -1)
+            interference, heard = real.interference(others[..., :count], batch.true_n0, generator)
+            y = y + heard
+        n0 = batch.true_n0 * 10 ** (real.n0_error_db / 10) if real.gives_n0 else None
+        truth: dict[str, Any] = {"h": turned, "offsets": offsets, "interference": interference}
+        return replace(batch, y=y, n0=n0, counted=self._counted(str(y.device)), **truth)
+
+
+def _through(h: Complex[Tensor, "D #S #F N M"], x: Complex[Tensor, "D S F M"]) -> Tensor:
+    return torch.einsum("dsfnm,dsfm->dsfn", h, x)
+
+
+def _of_pusch(options: Mapping[str, Any], users: int) -> tuple[Pusch, Impairments]:
+    if not isinstance(options, Mapping):
+        raise UsageError(f"pusch must be a mapping of the link's keys, not {options!r}")
+    sent, real = ([each.name for each in fields(kind)[1:]] for kind in (Pusch, Impairments))
+    for key in (options := in_scope(options)):
+        check_choice("key of link=pusch", key, sent + real)
+    slot = Pusch(users, **{key: options[key] for key in sent if key in options})
+    return slot, Impairments(slot, **{key: options[key] for key in real if key in options})

@@ -40,9 +40,10 @@ def evenly_spaced(start: float, step: float, stop: float) -> list[float]:
     return [round(start + k * step, 9) for k in range(math.floor((stop - start) / step + 1e-9) + 1)]
 
 
-def axis_offset_db(axis: str, information_bits: float, users: int) -> float:
+def axis_offset_db(axis: str, information_bits: float, total_power: float) -> float:
     """An SNR on `axis`, less Es/N0."""
-    return 10 * math.log10({"es_n0": 1, "eb_n0": 1 / information_bits, "received": users}[axis])
+    factors = {"es_n0": 1, "eb_n0": 1 / information_bits, "received": total_power}
+    return 10 * math.log10(factors[axis])
 
 
 def _typed(word: str) -> list[float]:

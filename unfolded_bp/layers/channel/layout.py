@@ -8,8 +8,8 @@ from jaxtyping import Bool, Complex, Int, Shaped
 from torch import Tensor
 
 from unfolded_bp.errors import NotFiniteError, UsageError, check_number
-from unfolded_bp.files import as_list
 from unfolded_bp.layers.channel.windows import Windows
+from unfolded_bp.layers.mixture import Mixture
 from unfolded_bp.modulation import Constellation
 from unfolded_bp.tensors import as_tensor
 
@@ -22,7 +22,7 @@ class SlotLayout:
     Args:
         pilots: `[S, F, M]` what each stream sends as pilots, and 0 elsewhere. Data has energy 1.
         is_data: `[S, F]`, or `[S, F, M]` where streams have different allocations.
-        bits_per_symbol: 2, 4, 6 or 8. A list has one for each stream, and they must agree.
+        bits_per_symbol: 2, 4, 6 or 8, or a list with one of them for each stream.
         subcarrier_spacing_khz: it also sets a symbol's duration. None says that the channel is the
             same throughout the slot, as in the paper.
         code: what a receiver with a decoder inside needs. A `SlotLink` fills it in.
@@ -45,7 +45,9 @@ class SlotLayout:
     ) -> None:
         self.pilots: Complex[Tensor, "S F M"] = _pilots(as_tensor(pilots))
         self.is_data: Bool[Tensor, "S F M"] = _is_data(as_tensor(is_data), self.pilots)
-        self.bits_per_symbol = _bits(as_list(bits_per_symbol), self.pilots.shape[-1])
+        self.mixture = _mixture(Mixture.of(bits_per_symbol), self.pilots.shape[-1])
+        bits = self.mixture.bits
+        self.bits_per_symbol = list(bits) if self.mixture.is_mixed else bits[0]
         self.subcarrier_spacing_khz: float | None = None
         if (spacing := subcarrier_spacing_khz) is not None:
             self.subcarrier_spacing_khz = check_number("subcarrier_spacing_khz", spacing, 1, 1000)
@@ -53,7 +55,7 @@ class SlotLayout:
         self._check_pilots()
 
     def __repr__(self) -> str:
-        (symbols, subcarriers, streams), name = self.pilots.shape, self.constellation.name
+        (symbols, subcarriers, streams), name = self.pilots.shape, self.mixture.name
         return (
             f"SlotLayout({symbols} symbols x {subcarriers} subcarriers, {streams} streams of "
             f"{name}, {len(self.data_places)} elements with data)"
@@ -61,13 +63,22 @@ class SlotLayout:
 
     @property
     def constellation(self) -> Constellation:
-        return Constellation(self.bits_per_symbol)
+        """The largest."""
+        return self.mixture.largest
 
     @cached_property
     def data_places(self) -> Int[Tensor, " T"]:
         """The elements in which any stream sends data, counted along each symbol in turn."""
         with torch.inference_mode(False):  # an inference tensor could not enter a later training
             return self.is_data.any(-1).flatten().nonzero()[:, 0]
+
+    @cached_property
+    def carries(self) -> Bool[Tensor, "T M bits"]:
+        """Which bits are sent in the elements with data."""
+        with torch.inference_mode(False):
+            return self.at_data(self.is_data[None])[0, ..., None] & self.mixture.used(
+                self.pilots.real
+            )
 
     @cached_property
     def has_gaps(self) -> bool:
@@ -141,9 +152,7 @@ def _is_data(mask: Any, pilots: Tensor) -> Tensor:
     return (mask if mask.ndim == 3 else mask[..., None]).expand(pilots.shape)
 
 
-def _bits(bits: list[Any], streams: int) -> int:
-    if len(bits) not in (1, streams):
-        raise UsageError(f"bits_per_symbol has {len(bits)} values for {streams} streams")
-    if len({Constellation(each) for each in bits}) > 1:
-        raise UsageError(f"all streams must have one modulation, not bits_per_symbol={bits}")
-    return int(bits[0])
+def _mixture(given: Mixture, streams: int) -> Mixture:
+    if (count := len(given.bits)) not in (1, streams):
+        raise UsageError(f"bits_per_symbol has {count} values for {streams} streams")
+    return Mixture(given.bits * (streams // count))
