@@ -1,6 +1,6 @@
 """The users of one slot, as Sionna's `PUSCHTransmitter`s describe them: their layout and code."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -10,7 +10,24 @@ from torch.nn.functional import pad
 
 from unfolded_bp import extras
 from unfolded_bp.coding.transport import Llrs, TransportBlocks
+from unfolded_bp.errors import UsageError
 from unfolded_bp.layers.channel.layout import SlotLayout
+
+_OUT_OF_SCOPE = {
+    "HARQ": ("harq", "rv", "redundancy_version"),
+    "transform precoding": ("transform_precoding",),
+    "control information": ("uci", "control_information"),
+    "the downlink": ("downlink", "pdsch"),
+}
+
+
+def in_scope(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options without those that switch off what is not built."""
+    for what, keys in _OUT_OF_SCOPE.items():
+        if asked := [key for key in keys if options.get(key)]:
+            raise UsageError(f"{asked[0]} asks for {what}, which unfolded-bp does not receive")
+    unbuilt = {key for keys in _OUT_OF_SCOPE.values() for key in keys}
+    return {key: value for key, value in options.items() if key not in unbuilt}
 
 
 class Grant(NamedTuple):

@@ -41,6 +41,6 @@ def covariances_of(link: Any, device: str, width: int) -> Covariances:
             sums = [each.mean(0).expand_as(each) for each in sums]
         gains = sums[0].diagonal(dim1=1, dim2=2).real.mean(1).clamp_min(1e-30).view(-1, 1, 1)
         if real is not None:  # that a user is silent is no part of its model
-            powers = [10 ** (real.power_db[user] / 10) for user in real.owners]
+            powers = [10 ** (real.power_db[user] / 10) for user in real.slot.owners]
             sums[1] = sums[1] * gains.new_tensor(powers).view(-1, 1, 1)
         return Covariances(sums[0] / gains, sums[1], sums[2] / gains)

@@ -88,14 +88,11 @@ class Impairments:
         return bool(self.top_timing_offset_us or self.top_frequency_offset_hz)
 
     @property
-    def owners(self) -> list[int]:
-        """Each stream's user."""
-        return [user for user, layers in enumerate(self.slot.layers) for _ in range(layers)]
-
-    @property
     def gains(self) -> tuple[float, ...]:
         """Each stream's amplitude."""
-        return tuple(10 ** (self.power_db[u] / 20) * (u not in self.silent) for u in self.owners)
+        return tuple(
+            10 ** (self.power_db[u] / 20) * (u not in self.silent) for u in self.slot.owners
+        )
 
     def masks(self, device: str) -> Counted:
         return _masks(self, device)
@@ -111,8 +108,8 @@ class Impairments:
         place: dict[str, Any] = {"device": generator.device, "dtype": torch.float32}
         late, high = 2 * torch.rand(2, slots, self.slot.users, generator=generator, **place) - 1
         return Offsets(
-            self.top_timing_offset_us * late[:, self.owners],
-            self.top_frequency_offset_hz * high[:, self.owners],
+            self.top_timing_offset_us * late[:, self.slot.owners],
+            self.top_frequency_offset_hz * high[:, self.slot.owners],
         )
 
     def interference(
@@ -133,7 +130,7 @@ class Impairments:
 def _masks(real: Impairments, device: str) -> Counted:
     lengths = real.slot.lengths
     with torch.inference_mode(False):
-        streams = torch.tensor([[user in real.counted] for user in real.owners], device=device)
+        streams = torch.tensor([[user in real.counted] for user in real.slot.owners], device=device)
         ends = torch.tensor([[own * (user in real.counted)] for user, own in enumerate(lengths)])
         message = (torch.arange(max(lengths)) < ends).to(device)
         return Counted(real.slot.layout(device).carries & streams, message)

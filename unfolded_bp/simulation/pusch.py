@@ -1,6 +1,6 @@
 """The settings of the 5G uplink's shared channel, and Sionna's transmitters for them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import accumulate, groupby
@@ -22,12 +22,6 @@ from unfolded_bp.receivers.uplink import Grant, Uplink
 from unfolded_bp.simulation.protocols import random_bits
 
 _MOST_PRBS = 275
-_OUT_OF_SCOPE = {
-    "HARQ": ("harq", "rv", "redundancy_version"),
-    "transform precoding": ("transform_precoding",),
-    "control information": ("uci", "control_information"),
-    "the downlink": ("downlink", "pdsch"),
-}
 _LEAST = {"prbs": 1, "mcs_table": 1, "dmrs_additional": 0, "iterations": 1}
 _LEAST |= {"first_prb": 0, "cell_id": 0, "slot_number": 0}
 _CHOICES = {
@@ -115,6 +109,11 @@ class Pusch:
     def lengths(self) -> list[int]:
         return self.uplink("cpu").lengths
 
+    @property
+    def owners(self) -> list[int]:
+        """Each stream's user."""
+        return [user for user, layers in enumerate(self.layers) for _ in range(layers)]
+
     def uplink(self, device: str) -> Uplink:
         return _uplink(self, device)
 
@@ -163,15 +162,6 @@ class Pusch:
             raise UsageError(f"ports must name one port for each of {streams} layers: not {ports}")
         names = "dmrs_type", "dmrs_length", "cdm_groups"
         return dict(zip(names, enough[0], strict=True)) | {"ports": tuple(ports)}
-
-
-def in_scope(options: Mapping[str, Any]) -> dict[str, Any]:
-    """The options without those that switch off what is not built."""
-    for what, keys in _OUT_OF_SCOPE.items():
-        if asked := [key for key in keys if options.get(key)]:
-            raise UsageError(f"{asked[0]} asks for {what}, which unfolded-bp does not receive")
-    unbuilt = {key for keys in _OUT_OF_SCOPE.values() for key in keys}
-    return {key: value for key, value in options.items() if key not in unbuilt}
 
 
 def by_user(name: str, given: Any, users: int, check: Callable[..., Any], *limits: Any) -> Any:

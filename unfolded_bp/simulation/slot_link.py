@@ -14,11 +14,12 @@ from unfolded_bp.channels.source import ChannelSource, Drops, complex_normal
 from unfolded_bp.errors import UsageError, check_choice, construct
 from unfolded_bp.layers.channel.layout import SlotLayout
 from unfolded_bp.layers.channel.offsets import Offsets
+from unfolded_bp.receivers.uplink import in_scope
 from unfolded_bp.simulation.covariances import Covariances, covariances_of
 from unfolded_bp.simulation.impairments import Impairments, offset_in_time
 from unfolded_bp.simulation.pilot_block import PilotBlock
 from unfolded_bp.simulation.protocols import AnyLink, Counted, random_n0
-from unfolded_bp.simulation.pusch import Pusch, in_scope
+from unfolded_bp.simulation.pusch import Pusch
 from unfolded_bp.tensors import constant
 
 _BATCH_EDGES, _BATCH_SLOTS, _GPU_FACTOR = 2**20, 16, 16
