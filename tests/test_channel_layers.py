@@ -9,7 +9,7 @@ from slots import EP, comb_layout, mse, receiver_of, send, tones
 import unfolded_bp as ubp
 from unfolded_bp.layers.channel.paths import paths_within
 from unfolded_bp.layers.channel.windows import Windows
-from unfolded_bp.receivers.inputs import arrange
+from unfolded_bp.receivers.inputs import Call
 
 PATHS = {"device": torch.device("cpu"), "dtype": torch.complex128}
 
@@ -49,7 +49,7 @@ def dense_posterior(covariances, x, y, noise):
 
 
 def scaled(y, layout, n0):
-    return arrange(y, layout, n0, None, None, torch.complex128)[0]
+    return Call.of(y, layout, n0).slot(torch.complex128)
 
 
 @pytest.mark.parametrize(("streams", "spacing_khz"), [(1, 30), (4, 30), (3, 15), (2, 120)])
@@ -145,7 +145,8 @@ def test_beams_clean_a_narrow_channel_and_spare_a_white_one():
         assert least < mse(beams.h, batch.h) / mse(white.h, batch.h) < most
 
 
-def test_gradients_are_those_of_finite_differences():
+def test_gradients_are_those_of_finite_differences(monkeypatch):
+    monkeypatch.setattr("unfolded_bp.layers.channel.beams._CLOSE", 1e-7)  # which damps on purpose
     layout, net = comb_layout(2, 12), {"layers": 2, "network": 3}
     y, _, n0, _ = send(layout, 3, antennas=3, slots=1)
     receiver = receiver_of(
@@ -173,7 +174,7 @@ def test_gradients_are_those_of_finite_differences():
             for each, step in zip(moved, steps, strict=True):
                 each.data += factor * step
             ends.append(loss().item())
-        assert (ends[0] - ends[1]) / 2 == pytest.approx(float(expected), rel=0.01)
+        assert (ends[0] - ends[1]) / 2 == pytest.approx(float(expected), rel=1e-5)
 
 
 @pytest.mark.parametrize("snr_db", [-5, 10, 30])

@@ -62,7 +62,8 @@ def build_stages(
             )
         if options["layers"] > MOST_LAYERS:
             raise UsageError(f"layers={options['layers']} is past the limit of {MOST_LAYERS}")
-        stages[name] = construct(families[family], options, *leading, not stages)
+        is_first = not any(getattr(each, "has_channel", True) for each in stages.values())
+        stages[name] = construct(families[family], options, *leading, is_first)
     learn(stages, description["learn"], description.get("tie") or [])
     return stages
 

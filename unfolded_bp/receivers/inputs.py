@@ -1,51 +1,101 @@
-"""Checking a receiver's arguments, and scaling each slot."""
+"""Checking a receiver's arguments, cutting them into pieces, and scaling each slot."""
 
 import math
-from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
+from jaxtyping import Complex, Float, Shaped
 from torch import Tensor
 
 from unfolded_bp.detectors.inputs import noise_tensor, not_finite
 from unfolded_bp.errors import UsageError
 from unfolded_bp.layers.channel.layout import SlotLayout
-from unfolded_bp.layers.channel.noise import estimated_n0
-from unfolded_bp.layers.channel.stage import Slot
+from unfolded_bp.layers.channel.stage import Slot, SlotBelief
 from unfolded_bp.planes import power
 from unfolded_bp.tensors import as_tensor
 
 _ROUNDING = 1e-3  # of a covariance's largest entry
+_PIECE_EDGES, _PIECE_SLOTS, _GPU_FACTOR = 2**20, 32, 16
+_MOST_EDGES = 2**26  # symbols x subcarriers x antennas x streams
+_MOST = {"symbols": 56, "antennas": 256, "streams": 32}  # where the channel varies over the slot
 
 
-def arrange(
-    y: Any, layout: Any, n0: Any, covariance: Any, genie: Any, dtype: torch.dtype
-) -> tuple[Slot, torch.Size]:
-    """The slots along one axis, in `dtype`, and the caller's leading axes."""
-    y = _checked_signal(as_tensor(y), layout)
-    batch, antennas, streams = y.shape[:-3], y.shape[-1], layout.pilots.shape[-1]
-    y = y.reshape(math.prod(batch), *y.shape[-3:])
-    noise = noise_tensor(as_tensor(0 if n0 is None else n0), torch.float64, y.device)
-    noise = _by_slot("n0", noise, batch, ())
-    if (covariance := as_tensor(covariance)) is not None:
-        covariance = _by_slot("covariance", covariance, batch, (streams, antennas, antennas))
-        covariance = covariance.to(y.device, dtype)
-    # In double precision, where the square of any recording's units has room.
-    received = power(y.detach().to(torch.complex128)).mean((1, 2, 3))
-    _check_values(received, noise, covariance)
-    scale = (torch.maximum(received, noise.detach()) / streams).sqrt()
-    scale = scale.where(scale > 0, 1.0)
-    slot = Slot(
-        (y / scale.to(y.real.dtype).view(-1, 1, 1, 1)).to(dtype),
-        (noise / scale.square()).to(dtype.to_real()),
-        layout.pilots.to(y.device, dtype),
-        layout.is_data.to(y.device, dtype.to_real()),
-        layout,
-        scale.to(dtype.to_real()),
-        covariance,
-        genie,
-    )
-    return slot if n0 is not None else replace(slot, n0=estimated_n0(slot)), batch
+class Call(NamedTuple):
+    """A caller's arguments with the slots along one axis, and the way back to the caller's form."""
+
+    y: Complex[Tensor, "D S F N"]
+    layout: SlotLayout
+    n0: Float[Tensor, " D"] | None
+    covariance: Tensor | None
+    genie: Any
+    batch: torch.Size  # the caller's leading axes
+
+    @classmethod
+    def of(cls, y: Any, layout: Any, n0: Any, covariance: Any = None, genie: Any = None) -> "Call":
+        y = _checked_signal(as_tensor(y), layout)
+        batch, antennas, streams = y.shape[:-3], y.shape[-1], layout.pilots.shape[-1]
+        check_size(layout, antennas)
+        if n0 is not None:
+            n0 = _by_slot("n0", noise_tensor(as_tensor(n0), torch.float64, y.device), batch, ())
+        if (covariance := as_tensor(covariance)) is not None:
+            covariance = _by_slot("covariance", covariance, batch, (streams, antennas, antennas))
+        return cls(y.reshape(math.prod(batch), *y.shape[-3:]), layout, n0, covariance, genie, batch)
+
+    def slot(self, dtype: torch.dtype, part: slice = slice(None)) -> Slot:
+        """These slots, as the layers get them."""
+        y, layout, real = self.y[part], self.layout, dtype.to_real()
+        covariance = None if self.covariance is None else self.covariance[part].to(y.device, dtype)
+        # In double precision, where the square of any recording's units has room.
+        received = power(y.detach().to(torch.complex128)).mean((1, 2, 3))
+        noise = torch.zeros_like(received) if self.n0 is None else self.n0[part]
+        _check_values(received, noise, covariance)
+        scale = (received / layout.pilots.shape[-1]).sqrt()
+        scale = scale.where(scale > 0, 1.0)
+        return Slot(
+            (y / scale.to(y.real.dtype).view(-1, 1, 1, 1)).to(dtype),
+            (noise / scale.square()).clamp_max(1e12).to(real),
+            layout.pilots.to(y.device, dtype),
+            layout.is_data.to(y.device, real),
+            layout,
+            scale.to(real),
+            covariance,
+            self.genie,
+            self.n0 is not None,
+            part,
+        )
+
+    def llr(self, slot: Slot, belief: SlotBelief) -> Float[Tensor, "D S F M bits"]:
+        assert belief.llr is not None
+        return slot.layout.on_grid(belief.llr.to(self.y.dtype.to_real()))
+
+    def channel(self, slot: Slot, belief: SlotBelief) -> Complex[Tensor, "D #S #F N M"]:
+        return (belief.h * slot.scale.view(-1, 1, 1, 1, 1)).to(self.y.dtype)
+
+    def power(self, slot: Slot, scaled: Float[Tensor, " D"]) -> Float[Tensor, " D"]:
+        return (scaled * slot.scale.square()).to(self.y.dtype.to_real())
+
+    def shaped(self, by_slot: Shaped[Tensor, "D *rest"]) -> Tensor:
+        return by_slot.reshape(self.batch + by_slot.shape[1:])
+
+
+def pieces(slots: int, layout: SlotLayout, antennas: int, device: torch.device) -> list[slice]:
+    """The runs of slots that are worked on together, so that memory is bounded."""
+    factor = 1 if device.type == "cpu" else _GPU_FACTOR
+    edges = antennas * layout.pilots.numel()
+    count = max(1, min(factor * _PIECE_SLOTS, factor * _PIECE_EDGES // edges))
+    return [slice(first, first + count) for first in range(0, slots, count)]
+
+
+def check_size(layout: SlotLayout, antennas: int) -> None:
+    sizes = {"symbols": len(layout.pilots), "antennas": antennas, "streams": layout.pilots.shape[2]}
+    for name, most in _MOST.items() if layout.subcarrier_spacing_khz else ():
+        if sizes[name] > most:
+            raise UsageError(f"a slot of {sizes[name]} {name} is past the limit of {most}")
+    if (edges := antennas * layout.pilots.numel()) > _MOST_EDGES:
+        raise UsageError(
+            f"symbols x subcarriers x antennas x streams is {edges}, past the limit of "
+            f"{_MOST_EDGES}: receive the band in parts"
+        )
 
 
 def _checked_signal(y: Any, layout: Any) -> Tensor:

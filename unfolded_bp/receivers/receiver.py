@@ -1,8 +1,10 @@
 """A receiver: channel stages and detectors in turn, called as `receiver(y, layout, n0)`."""
 
+from collections import deque
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import torch
 from jaxtyping import Complex, Float
@@ -13,43 +15,15 @@ from unfolded_bp.detectors.description import build_stages, checked
 from unfolded_bp.detectors.model import Model
 from unfolded_bp.errors import UsageError, check_choice
 from unfolded_bp.layers.channel.layout import SlotLayout
+from unfolded_bp.layers.channel.noise import estimated_n0
 from unfolded_bp.layers.channel.stage import ChannelStage, Slot, SlotBelief, all_families
 from unfolded_bp.modulation import Constellation
-from unfolded_bp.receivers.inputs import arrange
+from unfolded_bp.receivers.inputs import Call, pieces
+from unfolded_bp.receivers.reception import Reception
 from unfolded_bp.receivers.symbols import Detect, DetectLayer
 from unfolded_bp.tensors import full_precision
 
 _KEYS = ("name", "stages", "learn", "tie", "covariance")
-
-
-class Reception(NamedTuple):
-    """ln P(1)/P(0) of each bit, or 0 where no data is sent; the channel; and the noise power."""
-
-    llr: Float[Tensor, "*batch S F M bits"]
-    h: Complex[Tensor, "*batch S F N M"]
-    n0: Float[Tensor, "*batch"]
-
-
-class _Call(NamedTuple):
-    slot: Slot
-    batch: torch.Size  # the caller's leading axes
-    dtype: torch.dtype  # of the caller's y
-
-    def llr(self, belief: SlotBelief) -> Tensor:
-        assert belief.llr is not None
-        grid = self.slot.layout.on_grid(belief.llr.to(self.dtype.to_real()))
-        return grid.reshape(*self.batch, *grid.shape[1:])
-
-    def h(self, belief: SlotBelief) -> Tensor:
-        h = (belief.h * self.slot.scale.view(-1, 1, 1, 1, 1)).to(self.dtype)
-        return h.reshape(*self.batch, *h.shape[1:]).expand(
-            *self.batch, *belief.x.shape[1:3], -1, -1
-        )
-
-    def n0(self) -> Tensor:
-        return (
-            (self.slot.n0 * self.slot.scale.square()).to(self.dtype.to_real()).reshape(self.batch)
-        )
 
 
 class Receiver(Model):
@@ -110,19 +84,20 @@ class Receiver(Model):
         covariance: Complex[Tensor, "*#batch M N N"] | None = None,
         genie: Any = None,
     ) -> Reception:
-        """Receive slots. NumPy arrays are accepted.
+        """Receive slots, a few at a time. NumPy arrays are accepted.
 
         Args:
             n0: the complex noise variance at one antenna, in the units of `y`. Left out, it is
-                estimated.
+                estimated. A receiver that begins with a `Survey` takes it as a hint.
             covariance: each stream's spatial covariance, as `select_beams` takes it, in any units.
             genie: a `SlotLink`'s batch, for the yardsticks `true_search` and `lmmse_search`.
         """
-        call = self._arrange(y, layout, n0, covariance, genie)
-        with full_precision(call.slot.y.device):
-            for readout in self._readouts(call):  # not a list, which would keep every belief
-                last = readout
-            return Reception(last.llr, last.h, call.n0())
+        call = Call.of(y, layout, n0, covariance, genie)
+        parts = pieces(len(call.y), layout, call.y.shape[-1], call.y.device)
+        with full_precision(call.y.device):
+            # A deque keeps the last readout alone, where a list would keep every belief.
+            lasts = (deque(self._readouts(call, part), 1)[0] for part in parts)
+            return Reception(call, ((each.slot, each.belief) for each in lasts))
 
     def trace(
         self,
@@ -141,9 +116,9 @@ class Receiver(Model):
         >>> errors[-1] < errors[0] / 10
         True
         """
-        call = self._arrange(y, layout, n0, covariance, genie)
-        with full_precision(call.slot.y.device):
-            return list(self._readouts(call))
+        call = Call.of(y, layout, n0, covariance, genie)
+        with full_precision(call.y.device):
+            return list(self._readouts(call, slice(None)))
 
     def for_modulation(self, constellation: Constellation) -> Self:
         return self
@@ -152,23 +127,21 @@ class Receiver(Model):
     def _detect_layers(self) -> list[DetectLayer]:
         return [layer for layer in self.layers if isinstance(layer, DetectLayer)]
 
-    def _arrange(self, y: Any, layout: Any, n0: Any, covariance: Any, genie: Any) -> _Call:
-        dtype = torch.complex128 if self.is_double else torch.complex64
-        slot, batch = arrange(y, layout, n0, covariance, genie, dtype)
-        return _Call(slot, batch, torch.complex128 if y.itemsize == 16 else torch.complex64)
-
-    def _readouts(self, call: _Call) -> Iterator["SlotReadout"]:
-        belief, stack = SlotBelief.at_first(call.slot), self.stack
+    def _readouts(self, call: Call, part: slice) -> Iterator["SlotReadout"]:
+        slot = call.slot(torch.complex128 if self.is_double else torch.complex64, part)
+        if call.n0 is None and not self.stack[0].finds_n0:
+            slot = replace(slot, n0=estimated_n0(slot))
+        belief, stack = SlotBelief.at_first(slot), self.stack
         for place, stage in enumerate(stack):
             ahead = next(each for each in stack[place:] if isinstance(each, Detect))
-            prepared = stage.prepare(belief, call.slot)
+            prepared = stage.prepare(belief, slot)
             for state in stage(belief, prepared):
                 if not isinstance(state, SlotBelief):
                     raise UsageError(
                         f"a layer of {type(stage).__name__} must return a SlotBelief, as "
                         f"dataclasses.replace(belief, h=...) does, not a {type(state).__name__}"
                     )
-                yield (readout := SlotReadout(call, stage, state, prepared, ahead))
+                yield (readout := SlotReadout(call, slot, stage, state, prepared, ahead))
             belief = readout.belief
 
 
@@ -176,9 +149,15 @@ class SlotReadout:
     """The state after one layer. Its parts are made on use."""
 
     def __init__(
-        self, call: _Call, stage: ChannelStage, state: SlotBelief, prepared: Any, ahead: Detect
+        self,
+        call: Call,
+        slot: Slot,
+        stage: ChannelStage,
+        state: SlotBelief,
+        prepared: Any,
+        ahead: Detect,
     ) -> None:
-        self._call, self._stage, self._ahead = call, stage, ahead
+        self._call, self.slot, self._stage, self._ahead = call, slot, stage, ahead
         self._state, self._prepared = state, prepared
 
     @cached_property
@@ -189,12 +168,14 @@ class SlotReadout:
 
     @property
     def h(self) -> Complex[Tensor, "*batch S F N M"]:
-        return self._call.h(self.belief)
+        h = self._call.channel(self.slot, self.belief)
+        return self._call.shaped(h.expand(*self.slot.y.shape, -1))
 
     @cached_property
     def llr(self) -> Float[Tensor, "*batch S F M bits"]:
         """The LLRs of this layer's detector, or else those that the next one would give now."""
-        if self._stage is self._ahead:
-            return self._call.llr(self.belief)
-        with full_precision(self._state.x.device):
-            return self._call.llr(self._ahead.layers[0](self.belief, self._call.slot))
+        belief = self.belief
+        if self._stage is not self._ahead:
+            with full_precision(self.slot.y.device):
+                belief = self._ahead.layers[0](belief, self.slot)
+        return self._call.shaped(self._call.llr(self.slot, belief))

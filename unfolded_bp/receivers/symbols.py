@@ -63,43 +63,50 @@ def _shipped(
 
 
 class DetectLayer(nn.Module):
-    def __init__(self, detector: Held, stand_in: Held | None, scalars: dict[str, float]) -> None:
+    def __init__(
+        self, detector: Held, stand_in: Held | None, error_gain: float, feedback: float
+    ) -> None:
         super().__init__()
         self.detector, self.stand_in, self.backend = detector, stand_in, "auto"
-        self.error_gain, self.feedback = (
-            Scalar(check_number(name, value, 0)) for name, value in scalars.items()
-        )
+        self.error_gain = Scalar(check_number("error_gain", error_gain, 0))
+        self.feedback = Scalar(check_number("feedback", feedback, 0))
 
     def forward(self, belief: SlotBelief, slot: Slot) -> SlotBelief:
         held = self.stand_in if self.training and self.stand_in else self.detector
         if held is self.stand_in and any(p.requires_grad for p in self.detector.parameters()):
             warn("a detector with a stand_in does not learn: set stand_in to null to train it")
         detector, layout = held(slot, self.backend), slot.layout
-        y, h, n0 = self._handed_over(belief, slot)
+        y, h, n0 = handed_over(belief, slot, self.error_gain())
         plan = _plan(belief, slot) if detector.uses_plan else None
         llr = detector(y, h, n0, plan, prior=belief.prior if held.takes_prior else None)
         if layout.has_gaps:
             llr = llr * layout.at_data(slot.is_data[None])[..., None]
         return _with_symbols(replace(belief, llr=llr), slot, self.feedback())
 
-    def _handed_over(
-        self, belief: SlotBelief, slot: Slot
-    ) -> tuple[Complex[Tensor, "D T N"], Complex[Tensor, "D #T N M"], Float[Tensor, "D #T"]]:
-        """y, h and n0 in the elements with data. The channel's error counts as noise."""
-        at_data = slot.layout.at_data
-        y, h, error = at_data(slot.y), at_data(belief.h), at_data(belief.error)
-        if belief.weight is not None:
-            # Each element is taken back out of its estimate, or it would confirm its own guess.
-            x = at_data(belief.x)
-            pull = error * at_data(belief.weight)[..., None] * x.conj()
-            rest = 1 - (pull * x).real.sum(-1, keepdim=True).clamp_max(_MOST_LEVERAGE)
-            residual = y - (h * x[:, :, None]).sum(-1)
-            h, error = h - residual[..., None] * (pull / rest)[:, :, None], error / rest
-        if slot.layout.has_gaps:
-            pilots, sends = at_data(slot.pilots[None]), at_data(slot.is_data[None])
-            y = y - (h * pilots[:, :, None]).sum(-1)
-            h, error = h * sends[:, :, None], error * (sends + power(pilots))
-        return y, h, belief.n0[:, None] + self.error_gain() * error.sum(-1)
+
+def handed_over(
+    belief: SlotBelief, slot: Slot, error_gain: Tensor | float
+) -> tuple[Complex[Tensor, "D T N"], Complex[Tensor, "D #T N M"], Float[Tensor, "D #T"]]:
+    """y, h and n0 in the elements with data, whitened. The channel's error counts as noise."""
+    y, h, error = slot.y, belief.h, belief.error
+    if belief.weight is not None:
+        # Each element is taken back out of its estimate, or it would confirm its own guess.
+        pull = error * belief.weight[..., None] * belief.x.conj()
+        rest = 1 - (pull * belief.x).real.sum(-1, keepdim=True).clamp_max(_MOST_LEVERAGE)
+        residual = y - (h * belief.x[..., None, :]).sum(-1)
+        h, error = h - residual[..., None] * (pull / rest)[..., None, :], error / rest
+    if slot.layout.has_gaps:
+        y = y - (h * slot.pilots[..., None, :]).sum(-1)
+        h, error = h * slot.is_data[..., None, :], error * (slot.is_data + power(slot.pilots))
+    if belief.colour is not None:
+        error = error / belief.colour.level[..., None]
+        # An error far above the noise is none of the interferer's doing, and so is white.
+        excess = (error.detach().sum(-1).mean((1, 2)) / belief.n0.detach() - 1).clamp_min(0)
+        excess = excess.view(-1, 1, 1, 1)
+        colour = belief.colour._replace(powers=(belief.colour.powers + excess) / (1 + excess))
+        y, h = colour.whitened(y[..., None])[..., 0], colour.whitened(h)
+    y, h, error = map(slot.layout.at_data, (y, h, error))
+    return y, h, belief.n0[:, None] + error_gain * error.sum(-1)
 
 
 class Detect(ChannelStage):
@@ -124,8 +131,7 @@ class Detect(ChannelStage):
         if first:
             raise UsageError("a detector needs a channel: put a stage such as Wiener before it")
         held = Held(detector), None if stand_in is None else Held(stand_in)
-        scalars = {"error_gain": error_gain, "feedback": feedback}
-        super().__init__(only_layer(DetectLayer(*held, scalars), layers))
+        super().__init__(only_layer(DetectLayer(*held, error_gain, feedback), layers))
 
     @property
     def detectors(self) -> dict[str, Held]:
@@ -134,12 +140,11 @@ class Detect(ChannelStage):
 
 
 class DecodeLayer(nn.Module):
-    def __init__(self, iterations: int, scalars: dict[str, float]) -> None:
+    def __init__(self, iterations: int, prior_gain: float, feedback: float) -> None:
         super().__init__()
         self.iterations = iterations
-        self.prior_gain, self.feedback = (
-            Scalar(check_number(name, value, 0)) for name, value in scalars.items()
-        )
+        self.prior_gain = Scalar(check_number("prior_gain", prior_gain, 0))
+        self.feedback = Scalar(check_number("feedback", feedback, 0))
 
     def forward(self, belief: SlotBelief, slot: Slot) -> SlotBelief:
         if slot.layout.code is None:
@@ -172,8 +177,7 @@ class Decode(ChannelStage):
         prior_gain: float = 0.8,
         feedback: float = 1.0,
     ) -> None:
-        scalars = {"prior_gain": prior_gain, "feedback": feedback}
-        layer = DecodeLayer(check_integer("iterations", iterations), scalars)
+        layer = DecodeLayer(check_integer("iterations", iterations), prior_gain, feedback)
         super().__init__(only_layer(layer, layers))
 
 

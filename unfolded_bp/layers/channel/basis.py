@@ -13,7 +13,7 @@ from torch import Tensor
 from unfolded_bp.layers.channel.windows import Windows
 from unfolded_bp.planes import power
 
-_SHARP = 1e-3  # below this N0, single precision cannot tell an unseen coefficient from a seen one
+_SHARP = 3e-3  # below this N0, single precision cannot tell an unseen coefficient from a seen one
 LEAST_N0 = 1e-8
 
 
@@ -48,14 +48,20 @@ class Basis(NamedTuple):
         x: Complex[Tensor, "#D S F M"],
         weight: Float[Tensor, "D S F"],
         spread: Float[Tensor, "D S F M"] | None = None,
+        whitener: Complex[Tensor, "D W N N"] | None = None,
     ) -> Evidence:
-        """Of y = h x + noise of power 1 / weight. `spread` is added to each |x|^2."""
+        """Of y = h x + noise of power 1 / weight. `spread` is added to each |x|^2.
+
+        With a `whitener`, that is the noise, and the evidence is of the channel, behind it.
+        """
 
         def by_window(grid: Tensor) -> Tensor:  # [D, W, width, S, ...]
             return self.windows.cut(grid.to(self.time.dtype), 2).movedim(1, 3)
 
         time, frequency = self.time, self.frequency.expand(self.windows.width, -1)
         y, w = by_window(y), by_window(weight[..., None])
+        if whitener is not None:
+            y = (y.flatten(2, 3) @ whitener.to(y.dtype).mT).view_as(y)
         sent = (by_window(x)[..., None] * time[:, None]).flatten(-2)
         weighted = (w * sent).mH
         over_time = weighted @ sent
@@ -112,7 +118,11 @@ def solve(
 
 
 def working_type(y: Complex[Tensor, "..."], n0: Float[Tensor, " D"]) -> torch.dtype:
-    return torch.complex128 if (n0 < _SHARP).any() else y.dtype
+    return torch.complex128 if is_sharp(n0) else y.dtype
+
+
+def is_sharp(n0: Float[Tensor, " D"]) -> bool:
+    return bool((n0 < _SHARP).any())
 
 
 def leading(covariance: Complex[Tensor, "R R"], least: float) -> Complex[Tensor, "R K"]:

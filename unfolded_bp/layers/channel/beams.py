@@ -19,6 +19,7 @@ from unfolded_bp.tensors import needs_derivative
 
 _CLOSE = 1e-3  # eigenvalues closer than this pass no gradient to their vectors
 _LEAST_POWER = 1e-6
+_MOST_RISE, _HALF_RISE_SNR = 2.0, 3.0
 
 
 class _Modes(NamedTuple):
@@ -101,7 +102,11 @@ class Beams(ChannelStage):
     def soft_output(self, belief: SlotBelief, prepared: _Modes) -> SlotBelief:
         gain = prepared.gain(belief.memory.beams if prepared.powers is None else prepared.powers)
         variance = (gain * prepared.variance).mean(-1).to(prepared.mean.dtype)
-        mean = (gain * prepared.mean) @ prepared.beams.mT
+        if prepared.powers is None:
+            # At a high SNR, what raises a mode that is hardly seen raises the model's own errors.
+            snr = power(prepared.root).sum((-2, -1)) / belief.n0.view(-1, 1, 1)
+            gain = gain.minimum(1 + _MOST_RISE / (1 + snr / _HALF_RISE_SNR)[..., None, None])
+        mean = (gain.to(variance.dtype) * prepared.mean) @ prepared.beams.mT
         return with_channel(belief, Posterior(prepared.root, mean, variance.diag_embed()))
 
 

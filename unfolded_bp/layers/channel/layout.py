@@ -1,10 +1,11 @@
 """What a receiver is told about a slot: where its pilots and its data are."""
 
+import math
 from functools import cached_property
 from typing import Any
 
 import torch
-from jaxtyping import Bool, Complex, Int, Shaped
+from jaxtyping import Bool, Complex, Float, Int, Shaped
 from torch import Tensor
 
 from unfolded_bp.errors import NotFiniteError, UsageError, check_number
@@ -13,6 +14,7 @@ from unfolded_bp.layers.mixture import Mixture
 from unfolded_bp.modulation import Constellation
 from unfolded_bp.tensors import as_tensor
 
+SYMBOL_WITH_PREFIX = 15 / 14  # in units of one over the subcarrier spacing
 _LEAST_SEPARATION = 1e-3  # the share of a pilot's energy that no mix of the others explains
 
 
@@ -85,6 +87,15 @@ class SlotLayout:
         """Whether a stream is silent, or sends a pilot, where another sends data."""
         return bool((self.is_data.any(-1) != self.is_data.all(-1)).any())
 
+    def seconds(self, like: Float[Tensor, "..."]) -> Float[Tensor, " S"]:
+        """Each symbol's time, from the middle of the slot."""
+        spacing = 1e3 * (self.subcarrier_spacing_khz or math.inf)
+        return _centred(self.pilots.shape[0], like) * (SYMBOL_WITH_PREFIX / spacing)
+
+    def hertz(self, like: Float[Tensor, "..."]) -> Float[Tensor, " F"]:
+        """Each subcarrier's distance from the middle of the band."""
+        return _centred(self.pilots.shape[1], like) * 1e3 * (self.subcarrier_spacing_khz or 0)
+
     def at_data(self, grid: Shaped[Tensor, "D #S #F *rest"]) -> Shaped[Tensor, "D #T *rest"]:
         """The elements with data. What is the same all over the slot stays one element."""
         if grid.shape[1:3] == (1, 1):
@@ -126,6 +137,10 @@ class SlotLayout:
                     f"the pilots cannot tell streams {', '.join(map(str, alike))} apart{where}: "
                     "give them other elements or cover codes"
                 )
+
+
+def _centred(count: int, like: Tensor) -> Tensor:
+    return torch.arange(count, dtype=like.dtype, device=like.device) - (count - 1) / 2
 
 
 def _pilots(pilots: Any) -> Tensor:

@@ -1,14 +1,14 @@
 """The usual estimate: least squares at the pilots, and straight lines between them."""
 
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import torch
 from jaxtyping import Complex, Float, Int
 from torch import Tensor, nn
 
-from unfolded_bp.errors import UsageError
+from unfolded_bp.errors import UsageError, check_integer
 from unfolded_bp.layers.channel.layout import SlotLayout
 from unfolded_bp.layers.channel.stage import ChannelStage, Slot, SlotBelief, only_layer
 from unfolded_bp.layers.channel.windows import USUAL_WIDTH, Windows
@@ -26,10 +26,14 @@ class _Run(NamedTuple):
 
 
 class _Layer(nn.Module):
+    def __init__(self, smoothing: int) -> None:
+        super().__init__()
+        self.smoothing = smoothing
+
     def forward(self, belief: SlotBelief, slot: Slot) -> SlotBelief:
         y, estimates = slot.y.flatten(1, 2), []
         size = (1, 1) if slot.layout.subcarrier_spacing_khz is None else slot.y.shape[1:3]
-        for runs in _runs(slot.layout, y.device, y.dtype):
+        for runs in _runs(slot.layout, self.smoothing, y.device, y.dtype):
             h, error = y.new_zeros(len(y), *size, y.shape[-1]), y.real.new_zeros(size)
             for run in runs:
                 in_cells = (y[:, run.places] * run.filters[..., None]).sum(2)
@@ -38,25 +42,31 @@ class _Layer(nn.Module):
                 # Variances are interpolated as the values are, which is what Sionna does.
                 variance = (power(run.filters).sum(1)[run.cells] * run.shares).sum(1)
                 error = error + run.over_time[:, None] * variance
-            estimates.append((h, error.clamp_min(0) * slot.n0.view(-1, 1, 1)))
+            estimates.append((h, error.clamp_min(0) * belief.noise))
         h, error = (torch.stack(each, -1) for each in zip(*estimates, strict=True))
         return replace(belief, h=h, error=error, weight=None, memory=None)
 
 
 class LeastSquares(ChannelStage):
-    """Sionna's default estimator. Cover codes are undone in cells of two or more subcarriers."""
+    """Sionna's default estimator. Cover codes are undone in cells of two or more subcarriers.
 
-    def __init__(self, first: bool, layers: int) -> None:
-        super().__init__(only_layer(_Layer(), layers))
+    Args:
+        smoothing: each cell's fit also takes in this many of the stream's pilots on either side.
+    """
+
+    def __init__(self, first: bool, layers: int, smoothing: int = 0) -> None:
+        super().__init__(only_layer(_Layer(check_integer("smoothing", smoothing, 0)), layers))
 
 
 @lru_cache(maxsize=8)
-def _runs(layout: SlotLayout, device: torch.device, dtype: torch.dtype) -> list[list[_Run]]:
+def _runs(
+    layout: SlotLayout, smoothing: int, device: torch.device, dtype: torch.dtype
+) -> list[list[_Run]]:
     """Each stream's."""
     types = (torch.int64, dtype, torch.int64, dtype.to_real(), dtype.to_real())
     with torch.inference_mode(False):  # an inference tensor could not enter a later training
         pilots = layout.pilots.detach().cpu().to(torch.complex128)
-        find = _one_cell if layout.subcarrier_spacing_khz is None else _runs_of
+        find = _one_cell if layout.subcarrier_spacing_khz is None else partial(_runs_of, smoothing)
         return [
             [_Run(*(a.to(device, b) for a, b in zip(run, types, strict=True))) for run in runs]
             for runs in (find(pilots, stream) for stream in range(pilots.shape[-1]))
@@ -69,7 +79,7 @@ def _one_cell(pilots: Complex[Tensor, "S F M"], stream: int) -> list[_Run]:
     return [_Run(places, filters, *_between(one.long(), 1), one)]
 
 
-def _runs_of(pilots: Complex[Tensor, "S F M"], stream: int) -> list[_Run]:
+def _runs_of(smoothing: int, pilots: Complex[Tensor, "S F M"], stream: int) -> list[_Run]:
     symbols, band = pilots.shape[:2]
     if not len(used := pilots[..., stream].any(1).nonzero()[:, 0]):
         return []
@@ -78,20 +88,26 @@ def _runs_of(pilots: Complex[Tensor, "S F M"], stream: int) -> list[_Run]:
     runs = []
     for members in torch.arange(len(used)).tensor_split((used.diff() > 1).nonzero()[:, 0] + 1):
         own = pilots[used[members], :, stream].any(0).nonzero()[:, 0]
-        windows, places, filters = _cells(pilots, stream, used[members], own)
-        cell = windows.join(torch.arange(len(places))[:, None].expand(-1, windows.width), 0)
+        windows, places, filters = _cells(pilots, stream, used[members], own, smoothing)
         neighbours, shares = _between(own, band)
-        runs.append(_Run(places, filters, cell[neighbours], shares, over_time[:, members].sum(1)))
+        cells = windows.owners()[neighbours]
+        runs.append(_Run(places, filters, cells, shares, over_time[:, members].sum(1)))
     return runs
 
 
 def _cells(
-    pilots: Complex[Tensor, "S F M"], stream: int, symbols: Tensor, subcarriers: Tensor
+    pilots: Complex[Tensor, "S F M"],
+    stream: int,
+    symbols: Tensor,
+    subcarriers: Tensor,
+    smoothing: int,
 ) -> tuple[Windows, Int[Tensor, "C E"], Complex[Tensor, "C E"]]:
     """The narrowest cells in which the stream's pilots are no mix of the others'."""
     for width in range(2, USUAL_WIDTH + 1):
         windows = Windows.over(len(subcarriers), width)
-        in_cells = windows.cut(subcarriers, 0)
+        wide = min(windows.width + 2 * smoothing, len(subcarriers))
+        starts = (torch.tensor(windows.starts) - smoothing).clamp(0, len(subcarriers) - wide)
+        in_cells = subcarriers[starts[:, None] + torch.arange(wide)]
         places = (symbols[:, None] * pilots.shape[1] + in_cells[:, None]).flatten(1)
         sent = pilots.flatten(0, 1)[places]
         filters = _inverse(sent)[:, stream]

@@ -9,13 +9,14 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 
 from unfolded_bp.layers.channel.basis import Basis, leading, root_of
+from unfolded_bp.layers.channel.layout import SYMBOL_WITH_PREFIX
 from unfolded_bp.layers.channel.profiles import Profile
 from unfolded_bp.layers.channel.windows import Windows
 
-_EARLIEST_US, _DELAY_STEP_US, _SHIFT_STEP_HZ = -0.3, 0.15, 100.0
+_EARLIEST_US, _DELAY_STEP_US, _SHIFT_STEP_HZ = -1.05, 0.15, 100.0
 _FINEST = 0.216  # of a window's resolution in delay: the largest step
-_SYMBOL_WITH_PREFIX = 15 / 14  # in units of one over the subcarrier spacing
 _LEAST_IN_TIME, _LEAST_IN_FREQUENCY = 3e-4, 1e-4  # of the largest eigenvalue, in the bases
+_FINE = 0.01  # a factor on both, where the noise no longer hides what they leave out
 
 
 class Paths(NamedTuple):
@@ -55,6 +56,7 @@ def paths_within(
     spacing_khz: float | None,
     device: torch.device,
     dtype: torch.dtype,
+    is_fine: bool = False,
 ) -> Paths:
     """Without a spacing, there is one path, and the channel is constant."""
     with torch.inference_mode(False):  # an inference tensor could not enter a later training
@@ -67,11 +69,12 @@ def paths_within(
         delays = torch.arange(_EARLIEST_US, last + step / 2, step, dtype=torch.float64)
         count = round(most_shift_hz / _SHIFT_STEP_HZ)
         shifts = _SHIFT_STEP_HZ * torch.arange(-count, count + 1, dtype=torch.float64)
+        factor = _FINE if is_fine else 1
         frequency, by_delay = _span(
-            -1e-3 * spacing_khz * delays, windows.width, _LEAST_IN_FREQUENCY
+            -1e-3 * spacing_khz * delays, windows.width, factor * _LEAST_IN_FREQUENCY
         )
         time, by_shift = _span(
-            _SYMBOL_WITH_PREFIX * shifts / (1e3 * spacing_khz), symbols, _LEAST_IN_TIME
+            SYMBOL_WITH_PREFIX * shifts / (1e3 * spacing_khz), symbols, factor * _LEAST_IN_TIME
         )
         basis = Basis(time.to(device, dtype), frequency.to(device, dtype), windows)
         delays, shifts = (each.to(device, dtype.to_real()) for each in (delays, shifts))

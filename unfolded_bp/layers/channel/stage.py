@@ -1,7 +1,7 @@
 """The interface of a receiver's stages: the slot, the belief about it, and a run of layers."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 from jaxtyping import Complex, Float
@@ -9,7 +9,9 @@ from torch import Tensor, nn
 
 from unfolded_bp.errors import UsageError
 from unfolded_bp.files import import_siblings
+from unfolded_bp.layers.channel.colour import Colour
 from unfolded_bp.layers.channel.layout import SlotLayout
+from unfolded_bp.layers.channel.offsets import Offsets
 from unfolded_bp.planes import power
 
 _LEAST_SIGNAL = 0.04  # of the received power: at the lowest SNRs, y less n0 says nothing
@@ -23,6 +25,8 @@ class Slot:
         pilots, is_data: the layout's, on the device of `y`.
         covariance: each stream's spatial covariance, if the caller gave it.
         genie: in a simulation, the batch that holds the truth. Only yardsticks read it.
+        is_told_n0: if not, `n0` is an estimate, or 0 where the first stage finds its own.
+        part: which of the caller's slots these are.
     """
 
     y: Complex[Tensor, "D S F N"]
@@ -33,6 +37,8 @@ class Slot:
     scale: Float[Tensor, " D"]
     covariance: Complex[Tensor, "D M N N"] | None = None
     genie: Any = None
+    is_told_n0: bool = True
+    part: slice = field(default_factory=lambda: slice(None))
 
 
 @dataclass(frozen=True)
@@ -49,6 +55,10 @@ class SlotBelief:
         weight: one over the noise power with which each element entered `h`, if data did.
         llr, prior: the last detector's extrinsic LLRs in the elements with data, and a decoder's.
         memory: what a family leaves for its later layers and stages.
+        colour: the covariance of noise and interference over `n0`, or None where it is white. With
+            a colour, `error` and `weight` are those of the whitened antennas.
+        offsets: where each stream is strongest in delay and Doppler shift, if that was sought.
+        surveyed_n0: a `Survey`'s. Without one, `n0` is the caller's word, and is never lowered.
 
     >>> import dataclasses
     >>> def shrunk(belief: ubp.SlotBelief) -> ubp.SlotBelief:
@@ -64,6 +74,20 @@ class SlotBelief:
     llr: Float[Tensor, "D T M bits"] | None = None
     prior: Float[Tensor, "D T M bits"] | None = None
     memory: Any = None
+    colour: Colour | None = None
+    offsets: Offsets | None = None
+    surveyed_n0: Float[Tensor, " D"] | None = None
+
+    @property
+    def noise(self) -> Float[Tensor, "D #S #F"]:
+        """`n0`, with the interference that no direction escapes."""
+        return self.n0.view(-1, 1, 1) * (1 if self.colour is None else self.colour.level)
+
+    @property
+    def interference(self) -> Float[Tensor, " D"]:
+        """Its mean power at an antenna."""
+        excess = 0 if self.colour is None else self.colour.powers.mean((1, 2, 3)) - 1
+        return self.n0 * excess
 
     @classmethod
     def at_first(cls, slot: Slot) -> "SlotBelief":
@@ -105,6 +129,8 @@ class ChannelStage(nn.Module):
 
     families: ClassVar[dict[str, type["ChannelStage"]]] = {}
     follows: ClassVar[tuple[type, ...]] = ()  # if any, the stage before must be one of these
+    finds_n0: ClassVar[bool] = False  # as the first stage, it need not be told
+    has_channel: ClassVar[bool] = True  # if not, the next stage counts as the first
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()

@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Complex, Float, Int
 from torch import Tensor, nn
 
 from unfolded_bp.errors import check_integer, check_number
@@ -13,10 +13,13 @@ from unfolded_bp.layers.channel.basis import (
     Basis,
     Evidence,
     Posterior,
+    is_sharp,
     kronecker,
     solve,
     working_type,
 )
+from unfolded_bp.layers.channel.colour import Colour
+from unfolded_bp.layers.channel.offsets import Offsets
 from unfolded_bp.layers.channel.paths import Paths, Spectrum, paths_within
 from unfolded_bp.layers.channel.profiles import Profile, Refit, refits
 from unfolded_bp.layers.channel.stage import ChannelStage, Slot, SlotBelief
@@ -26,7 +29,18 @@ from unfolded_bp.planes import power
 
 # The spectra before anything is seen: most power is early and slow, and a little comes late.
 _START = {"early_us": 0.25, "late_us": 1.5, "late_share": 0.02, "shift_hz": 100.0}
+_USUAL_US = (-0.5, 2.0)  # a stream that peaks elsewhere is moved into this part of the basis
 _TRUST_IN_N0 = 2.0  # it counts as much as this many elements of pure noise
+_LEAST_SINGLE_N0 = 3e-4  # single precision cannot follow the noise further down within a stage
+_ALONG_AN_INTERFERER = 0.1  # how far a stream's estimate is drawn to 0 in an interferer's direction
+
+
+class View(NamedTuple):
+    """How a stage sees the slot: whitened in each window, and with the offsets in the symbols."""
+
+    colour: Colour | None = None
+    ramp: Complex[Tensor, "D S F M"] | None = None
+    span: tuple[float, ...] = ()  # the options that decide the basis
 
 
 class Memory(NamedTuple):
@@ -34,6 +48,7 @@ class Memory(NamedTuple):
 
     basis: Basis
     posterior: Posterior
+    view: View = View()
     delays: Spectrum | None = None
     shifts: Spectrum | None = None
     beams: Profile | None = None  # left by `Beams`
@@ -41,9 +56,10 @@ class Memory(NamedTuple):
 
 class _Prepared(NamedTuple):
     paths: Paths
+    view: View
     evidence: Evidence
     n0: Float[Tensor, " D"]  # that the evidence assumes
-    pilots: Float[Tensor, ""] | None  # their number, where the evidence is of them alone
+    pilots: Int[Tensor, ""] | None  # their number, where the evidence is of them alone
     weight: Float[Tensor, "D S F"] | None  # where it is of data too
 
 
@@ -53,13 +69,14 @@ class WienerLayer(nn.Module):
     def __init__(self, delays: Refit | None, shifts: Refit | None) -> None:
         super().__init__()
         self.delays, self.shifts = delays, shifts
-        start = nn.ModuleDict({name: Scalar(value) for name, value in _START.items()})
-        self.start = start if delays is None else None
+        self.start = None if delays else nn.ModuleDict({k: Scalar(v) for k, v in _START.items()})
 
     def forward(self, belief: SlotBelief, prepared: _Prepared) -> SlotBelief:
         paths, last, n0 = prepared.paths, belief.memory, belief.n0.clamp_min(LEAST_N0)
-        goes_on = self.start is None and isinstance(last, Memory) and last.basis is paths.basis
+        goes_on = self.start is None and isinstance(last, Memory)
+        goes_on = goes_on and last.view.span == prepared.view.span
         by_delay, by_shift = self._refitted(last) if goes_on else self._first(belief, paths)
+        by_delay, by_shift = (each.to(paths.delays_us.dtype) for each in (by_delay, by_shift))
         delays = Spectrum.of(by_delay, paths.by_delay)
         shifts = Spectrum.of(by_shift / by_shift.sum(-1, keepdim=True), paths.by_shift)
         root = kronecker(shifts.root, delays.root)
@@ -67,19 +84,26 @@ class WienerLayer(nn.Module):
         if prepared.pilots is not None:  # what the basis cannot hold is noise too
             unseen = posterior.covariance.diagonal(dim1=-2, dim2=-1).real
             spare = (prepared.pilots - (1 - unseen).sum((1, 2, 3))).clamp_min(0)
-            excess = (misfit + _TRUST_IN_N0) / (spare + _TRUST_IN_N0)
-            n0 = prepared.n0 * excess.clamp_min(1).to(n0.dtype)
-        memory = Memory(paths.basis, posterior, delays, shifts, last.beams if goes_on else None)
+            trust, before, least = _TRUST_IN_N0, torch.ones_like(n0), prepared.n0
+            if belief.surveyed_n0 is not None:
+                trust, before = trust / posterior.mean.shape[-1], n0 / prepared.n0
+                is_double = root.dtype == torch.complex128
+                least = torch.full_like(n0, LEAST_N0 if is_double else _LEAST_SINGLE_N0)
+            excess = ((misfit + trust * before) / (spare + trust)).to(n0.dtype)
+            n0 = (prepared.n0 * excess).clamp_min(least)
+        beams = last.beams if goes_on else None
+        memory = Memory(paths.basis, posterior, prepared.view, delays, shifts, beams)
         return replace(belief, n0=n0, weight=prepared.weight, memory=memory)
 
     def _first(self, belief: SlotBelief, paths: Paths) -> tuple[Profile, Profile]:
         own: Any = _START if self.start is None else {k: v() for k, v in self.start.items()}
-        apart = paths.delays_us.abs()
+        peak = belief.offsets and belief.offsets.timing_us.clamp(*_USUAL_US)[..., None]
+        apart = (paths.delays_us if peak is None else paths.delays_us - peak).abs()
         delays = (-apart / own["early_us"]).exp()
         delays = delays + own["late_share"] * (-apart / own["late_us"]).exp()
         shifts = (1 + (paths.shifts_hz / own["shift_hz"]).square()) ** -2
         gains = gains_of(belief)[..., None]
-        return gains * delays / delays.sum(), shifts.expand(*gains.shape[:2], -1)
+        return gains * delays / delays.sum(-1, keepdim=True), shifts.expand(*gains.shape[:2], -1)
 
     def _refitted(self, last: Memory) -> tuple[Profile, Profile]:
         assert last.delays and last.shifts and self.delays and self.shifts
@@ -146,27 +170,45 @@ class Wiener(ChannelStage):
             Windows.over(subcarriers, self.window),
             slot.layout.subcarrier_spacing_khz,
             slot.y.device,
-            working_type(slot.y, slot.n0),
+            working_type(slot.y, belief.n0),
+            is_sharp(slot.n0 if belief.surveyed_n0 is None else belief.surveyed_n0),
         )
-        n0 = belief.n0.clamp_min(LEAST_N0)
+        n0, basis = belief.n0.clamp_min(LEAST_N0), paths.basis
+        colour, ramp, noise = None, None, n0.view(-1, 1, 1)
+        if belief.colour is not None:
+            colour = belief.colour.over(basis.windows)
+            noise = noise * belief.colour.left_by(colour)
+        if belief.offsets is not None:
+            timing_us, frequency_hz = belief.offsets
+            moved = Offsets(timing_us - timing_us.clamp(*_USUAL_US), frequency_hz)
+            ramp = moved.ramp(slot.layout.seconds(n0), slot.layout.hertz(n0))
+        view = View(colour, ramp, (self.most_delay_us, self.most_doppler_hz, self.window))
+        whitener = colour and colour.matrices(-0.5)[:, 0]
         if belief.llr is None:
-            used = paths.basis.windows.cut(slot.pilots.any(-1), 1).sum()
-            return _Prepared(paths, pilots_evidence(belief, slot, paths.basis), n0, used, None)
-        errors = (belief.variance * (power(belief.h).mean(-2) + belief.error)).sum(-1)
-        weight = 1 / (n0.view(-1, 1, 1) + first.doubt() * errors)  # type: ignore[operator]
+            x, weight = slot.pilots[None], weight_of_pilots(belief, slot, noise)
+            evidence = basis.evidence(
+                slot.y, x if ramp is None else x * ramp, weight, None, whitener
+            )
+            used = basis.windows.cut(slot.pilots.any(-1), 1).sum()
+            return _Prepared(paths, view, evidence, n0, used, None)
+        h = belief.h if colour is None else colour.whitened(belief.h)
+        errors = (belief.variance * (power(h).mean(-2) + belief.error)).sum(-1)
+        weight = 1 / (noise + first.doubt() * errors)  # type: ignore[operator]
         spread = first.spread() * belief.variance  # type: ignore[operator]
-        evidence = paths.basis.evidence(slot.y, belief.x, weight, spread)
-        return _Prepared(paths, evidence, n0, None, weight)
+        x = belief.x if ramp is None else belief.x * ramp
+        evidence = basis.evidence(slot.y, x, weight, spread, whitener)
+        return _Prepared(paths, view, evidence, n0, None, weight)
 
     def soft_output(self, belief: SlotBelief, prepared: Any) -> SlotBelief:
         return with_channel(belief, belief.memory.posterior)
 
 
-def pilots_evidence(belief: SlotBelief, slot: Slot, basis: Basis) -> Evidence:
+def weight_of_pilots(
+    belief: SlotBelief, slot: Slot, noise: Float[Tensor, "D #S #F"]
+) -> Float[Tensor, "D S F"]:
     """Data that other streams send on top of a pilot counts as noise."""
     beside = (slot.is_data * gains_of(belief)[:, None, None]).sum(-1)
-    weight = slot.pilots.any(-1) / (belief.n0.clamp_min(LEAST_N0).view(-1, 1, 1) + beside)
-    return basis.evidence(slot.y, slot.pilots[None], weight)
+    return slot.pilots.any(-1) / (noise + beside)
 
 
 def gains_of(belief: SlotBelief) -> Float[Tensor, "D M"]:
@@ -174,5 +216,23 @@ def gains_of(belief: SlotBelief) -> Float[Tensor, "D M"]:
 
 
 def with_channel(belief: SlotBelief, posterior: Posterior) -> SlotBelief:
-    h, error = belief.memory.basis.channel(posterior)
+    """Expand a posterior over the slot, and undo the view in which it was found."""
+    colour, ramp, _ = belief.memory.view
+    h, error = belief.memory.basis.channel(_coloured(posterior, colour) if colour else posterior)
+    h = h if ramp is None else h * ramp[..., None, :]
     return replace(belief, h=h.to(belief.x.dtype), error=error.to(belief.n0.dtype))
+
+
+def _coloured(posterior: Posterior, colour: Colour) -> Posterior:
+    """Its prior was white after whitening, and so far too wide along an interferer."""
+    root, mean, covariance = posterior
+    error = (root.conj() * (root @ covariance)).real.sum((-2, -1))
+    powers, directions = colour.powers[:, 0, :, None], colour.directions[:, 0, :, None].to(mean)
+    along, error = mean @ directions.conj(), error[..., None]
+    energy = power(root @ along).sum(-2).clamp_min(1e-30)
+    doubt = error / (error + energy.mean(-1, keepdim=True))
+    kept = 1 / (1 + _ALONG_AN_INTERFERER * (powers - 1) * doubt)
+    # A stream may well come from where the interferer does, as along one line of sight.
+    kept = torch.maximum(kept, 1 - error / energy)
+    along = along * (kept * powers.sqrt())[..., None, :].to(mean.dtype)
+    return Posterior(root, along @ directions.mT, covariance)

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import torch
-from jaxtyping import Shaped
+from jaxtyping import Int, Shaped
 from torch import Tensor
 
 USUAL_WIDTH = 48
@@ -23,6 +23,11 @@ class Windows(NamedTuple):
     def starts(self) -> list[int]:
         last = self.subcarriers - self.width
         return [*range(0, last, self.width), last]
+
+    def owners(self, device: torch.device | str = "cpu") -> Int[Tensor, " F"]:
+        """The window from which `join` takes each subcarrier."""
+        numbers = torch.arange(len(self.starts), device=device)
+        return self.join(numbers[:, None].expand(-1, self.width), 0)
 
     def cut(self, band: Shaped[Tensor, "..."], axis: int) -> Shaped[Tensor, "..."]:
         """The axis of subcarriers becomes one of windows and one of their subcarriers."""

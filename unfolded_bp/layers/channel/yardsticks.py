@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from unfolded_bp.errors import UsageError, check_integer
 from unfolded_bp.layers.channel.basis import (
+    LEAST_N0,
     Basis,
     kronecker,
     leading,
@@ -16,8 +17,9 @@ from unfolded_bp.layers.channel.basis import (
     solve,
     working_type,
 )
+from unfolded_bp.layers.channel.colour import Colour
 from unfolded_bp.layers.channel.stage import ChannelStage, Slot, SlotBelief, only_layer
-from unfolded_bp.layers.channel.wiener import Memory, pilots_evidence, with_channel
+from unfolded_bp.layers.channel.wiener import Memory, weight_of_pilots, with_channel
 from unfolded_bp.layers.channel.windows import Windows
 
 _LEAST = 1e-5  # of the largest eigenvalue, in the bases
@@ -25,12 +27,21 @@ _LEAST = 1e-5  # of the largest eigenvalue, in the bases
 
 class _Told(nn.Module):
     def forward(self, belief: SlotBelief, slot: Slot) -> SlotBelief:
-        h = _genie(slot, "the true channel").h.to(slot.y.dtype) / slot.scale.view(-1, 1, 1, 1, 1)
-        return replace(belief, h=h, error=torch.zeros_like(h.real[..., 0, :]), weight=None)
+        truth, colour = _genie(slot, "the true channel"), None
+        h = truth.h[slot.part].to(slot.y.dtype) / slot.scale.view(-1, 1, 1, 1, 1)
+        n0 = truth.true_n0[slot.part]
+        if (others := truth.interference) is not None:
+            others = others[slot.part].to(h.dtype) * n0.rsqrt().view(-1, 1, 1, 1, 1)
+            covariance = others @ others.mH + torch.eye(h.shape[-2], device=h.device)
+            colour = Colour.of(Windows(others.shape[2], 1), covariance)
+        found = {"n0": (n0 / slot.scale.square()).to(slot.n0.dtype), "colour": colour}
+        return replace(belief, h=h, error=torch.zeros_like(h.real[..., 0, :]), weight=None, **found)
 
 
 class TrueChannel(ChannelStage):
-    """The channel itself."""
+    """The channel itself, with N0 and the channels of any interferers, which count as Gaussian."""
+
+    finds_n0 = True
 
     def __init__(self, first: bool, layers: int) -> None:
         super().__init__(only_layer(_Told(), layers))
@@ -49,7 +60,8 @@ class _LmmseLayer(nn.Module):
         frequency, in_frequency = _span(known.frequency, dtype)
         basis = Basis(time, frequency, windows if len(frequency) > 1 else Windows(band, band))
         root = kronecker(in_time, in_frequency) / slot.scale.view(-1, 1, 1, 1)
-        evidence = pilots_evidence(belief, slot, basis)
+        weight = weight_of_pilots(belief, slot, belief.n0.clamp_min(LEAST_N0).view(-1, 1, 1))
+        evidence = basis.evidence(slot.y, slot.pilots[None], weight)
         posterior, _ = solve(evidence, root, torch.ones_like(slot.n0))
         belief = replace(belief, weight=None, memory=Memory(basis, posterior))
         return with_channel(belief, posterior)

@@ -1,0 +1,134 @@
+"""The covariance of noise and interference over the antennas, in each part of the band."""
+
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Complex, Float
+from torch import Tensor
+
+from unfolded_bp.layers.channel.windows import Windows
+
+_MARGIN = 1.1  # over the largest eigenvalue that white noise gives in the limit of many antennas
+_WIDEST = 1e-7  # the floor over the strongest interferer, which rounding must leave room for
+_SAMPLES_A_SPIKE = 2.0  # with fewer, the floor would rest on what the spikes leave of the samples
+
+
+class Drift(NamedTuple):
+    """The strongest interferer comes from `lead` + `change`, where its cell has it at `lead`."""
+
+    lead: Complex[Tensor, "D F N"]
+    change: Complex[Tensor, "D S F N"]
+
+
+class Colour(NamedTuple):
+    """The covariance over N0 in each cell: `powers` of at least 1, along `directions`."""
+
+    cells: Windows
+    directions: Complex[Tensor, "D #S C N N"]  # as columns
+    powers: Float[Tensor, "D #S C N"]
+    drift: Drift | None = None
+
+    @classmethod
+    def of(cls, cells: Windows, covariance: Complex[Tensor, "D #S C N N"]) -> "Colour":
+        powers, directions = torch.linalg.eigh(covariance)
+        return cls(cells, directions, powers.clamp_min(1))
+
+    @property
+    def level(self) -> Float[Tensor, "D #S F"]:
+        """The power that every direction has, as where interferers outnumber the antennas."""
+        return self.powers.amin(-1)[:, :, self.cells.owners(self.powers.device)]
+
+    def matrices(self, exponent: float) -> Complex[Tensor, "D #S C N N"]:
+        return (self.directions * self.powers[..., None, :] ** exponent) @ self.directions.mH
+
+    def whitened(self, grid: Complex[Tensor, "D #S #F N K"]) -> Complex[Tensor, "D #S #F N K"]:
+        """Each of the K columns, as it is where noise and interference are white at N0."""
+        if self.drift is not None:
+            lead, change = self.drift
+            grid = grid - change[..., None] * (lead.conj()[:, None, :, None] @ grid)
+        matrices = self.matrices(-0.5).to(grid.dtype)
+        grid = self.cells.cut(grid.expand(-1, -1, self.cells.subcarriers, -1, -1), 2)
+        return self.cells.join(torch.einsum("dscan,dscfnk->dscfak", matrices, grid), 2)
+
+    def over(self, windows: Windows) -> "Colour":
+        """The mean over each of these windows and over the symbols, with a `level` of 1."""
+        mean = self
+        if windows != self.cells or self.powers.shape[1] > 1 or self.drift is not None:
+            mean = self.of(windows, self._mean_over(windows))
+        return mean._replace(powers=mean.powers / mean.powers.amin(-1, keepdim=True))
+
+    def _mean_over(self, windows: Windows) -> Complex[Tensor, "D 1 W N N"]:
+        cell = self.cells.owners(self.powers.device)
+        inside = windows.cut(cell, 0)[:, :: min(self.cells.width, windows.width)]
+        covariance = self.matrices(1).mean(1, keepdim=True)[:, :, inside].mean(3)
+        if self.drift is not None:
+            moved = self.drift.change * (self.powers[:, :, cell, -1:] - 1).sqrt()
+            moved = windows.cut(moved, 2).transpose(1, 2).flatten(2, 3)
+            covariance = covariance + (moved.mT @ moved.conj() / moved.shape[2])[:, None]
+        return covariance
+
+    def left_by(self, wider: "Colour") -> Float[Tensor, "D #S F"]:
+        """Over N0, the power at an antenna once `wider` has whitened this noise."""
+        device = self.powers.device
+        window = self.cells.cut(wider.cells.owners(device), 0)[:, self.cells.width // 2]
+        products = wider.matrices(-1)[:, :, window] * self.matrices(1).conj()
+        return products.real.sum(-1).mean(-1)[:, :, self.cells.owners(device)]
+
+
+@torch.no_grad()
+def from_samples(
+    cells: Windows,
+    covariance: Complex[Tensor, "D C N N"],
+    samples: Float[Tensor, "#D C"],
+    limits: tuple[Float[Tensor, " D"], Float[Tensor, " D"]] | None = None,
+) -> tuple[Float[Tensor, " D"], Colour | None]:
+    """N0 within any limits, and the colour, from each cell's sample covariance. None is white.
+
+    Eigenvalues that white noise explains become N0. The others, the spikes, shrink to the power
+    that their estimated directions truly have, so that one at the edge has no effect.
+    """
+    values, directions = torch.linalg.eigh(covariance.to(torch.complex128).nan_to_num())
+    samples = samples.double().expand(values.shape[:2])[..., None].clamp_min(1e-6)
+    floor = _floor(values.clamp_min(0), samples)
+    floor = floor if limits is None else floor.clamp(*limits)
+    floor = torch.maximum(floor, _WIDEST * values.amax((1, 2))).clamp_min(1e-30)
+    values, real = values / floor.view(-1, 1, 1), covariance.real.dtype
+    if not (is_spike := _are_spikes(values, samples)).any():
+        return floor.to(real), None
+    # The spiked model's relations between a sample's eigenvalue, the true one, and their vectors.
+    ratio = values.shape[-1] / samples
+    half = (values + 1 - ratio) / 2
+    excess = (half + (half.square() - values).clamp_min(0).sqrt() - 1).clamp_min(1e-6)
+    aligned = (1 - ratio / excess.square()) / (1 + ratio / excess)
+    powers = (1 + excess * aligned.clamp_min(0)).where(is_spike, 1.0).to(real)
+    return floor.to(real), Colour(cells, directions.to(covariance.dtype)[:, None], powers[:, None])
+
+
+def edge_of(samples: Float[Tensor, "*cells"], antennas: int) -> Float[Tensor, "*cells"]:
+    """Over N0, what the eigenvalues of white noise seldom pass: the Marchenko-Pastur edge."""
+    return _MARGIN * (1 + (antennas / samples).sqrt()).square()
+
+
+def _are_spikes(values: Float[Tensor, "D C N"], samples: Float[Tensor, "D C 1"]) -> Tensor:
+    """The values are over N0, and ascend."""
+    ranks = torch.arange(values.shape[-1], 0, -1, device=values.device)
+    return (values > edge_of(samples, len(ranks))) & (_SAMPLES_A_SPIKE * ranks <= samples)
+
+
+def _floor(values: Float[Tensor, "D C N"], samples: Float[Tensor, "D C 1"]) -> Float[Tensor, " D"]:
+    """The mean of the eigenvalues that are no spikes. Each spike takes one sample from them."""
+    count = values.shape[-1]
+    kept = torch.arange(1, count + 1, device=values.device)
+    levels = values.cumsum(-1) / (kept * (1 - (count - kept) / samples).clamp_min(1e-6))
+    # To begin with, each cell has as many spikes as stand out from its own other values.
+    stands_out = values.roll(-1, -1) > edge_of(samples, count) * levels
+    stands_out = stands_out & (_SAMPLES_A_SPIKE * (count - kept) <= samples) | (kept == count)
+    own = levels.gather(-1, stands_out.int().argmax(-1, keepdim=True))[..., 0]
+    own = own.where(samples[..., 0] > 0.25 * samples.amax(1), torch.nan)
+    quietest = (own * (3 * (count * samples[..., 0]).rsqrt()).exp()).nanquantile(0.0, 1)
+    floor = torch.minimum(own.nanquantile(0.4, 1), quietest).nan_to_num()
+    for _ in range(2):
+        is_noise = ~_are_spikes(values / floor.clamp_min(1e-30).view(-1, 1, 1), samples)
+        shares = (is_noise * (samples - (~is_noise).sum(-1, keepdim=True))).sum((1, 2))
+        floor = ((is_noise * values * samples).sum((1, 2)) / shares).where(shares > 1e-3, floor)
+    return floor

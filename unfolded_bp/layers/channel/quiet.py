@@ -1,0 +1,117 @@
+"""Noise and interference before any channel is known, from where no stream can reach."""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Bool, Complex, Float, Int
+from torch import Tensor
+
+from unfolded_bp.errors import UsageError
+from unfolded_bp.layers.channel.colour import Colour, from_samples
+from unfolded_bp.layers.channel.layout import SlotLayout
+from unfolded_bp.layers.channel.stage import Slot
+from unfolded_bp.layers.channel.windows import Windows
+from unfolded_bp.planes import power
+
+_DELAYS_US = (-1.0, 2.0)  # of nearly all power, with a timing offset
+_MOST_LEAK = 1e-3  # the share of such streams' power that a quiet mix of the pilots may hear
+_FOREIGN = 0.1  # of a direction's whole power: less of it in the quiet mixes may be a late path
+_BLOCK, _UNEVEN = 12, 0.5  # a resource block with less than this share of its window's noise
+
+
+class Quiet(NamedTuple):
+    """In each window and symbol with pilots, orthonormal mixes of elements that cancel them."""
+
+    windows: Windows
+    symbols: Int[Tensor, " P"]
+    mixes: Complex[Tensor, "P W Q width"]  # or rows of 0
+    samples: Float[Tensor, "1 W"]
+    is_tight: Bool[Tensor, " W"]  # if not, there was no quiet mix, and these are the quietest
+    shares: Float[Tensor, "P W width"]  # of the elements without data, in their window's mean
+
+    def of(self, y: Complex[Tensor, "D S F N"]) -> Complex[Tensor, "D P W Q N"]:
+        return self.mixes @ self.windows.cut(y[:, self.symbols], 2)
+
+    def noise(self, y: Complex[Tensor, "D S F N"]) -> tuple[Float[Tensor, " D"], Colour | None]:
+        rows = self.of(y)
+        covariance = torch.einsum("dpwqn,dpwqk->dwnk", rows, rows.conj())
+        covariance = covariance / self.samples.clamp_min(1)[..., None, None]
+        cells, window = self.windows, torch.arange(covariance.shape[1], device=y.device)
+        if (uneven := self._uneven(y, covariance)) is not None:
+            cells, window, shares = uneven
+            covariance = covariance[:, window] * shares[..., None, None]
+        n0, colour = from_samples(cells, covariance, self.samples[:, window])
+        if colour is None:
+            return n0, None
+        # A stream that is taken for interference is whitened away, and no later layer finds it.
+        heard = self.windows.cut(y[:, self.symbols], 2)[:, :, window] @ colour.directions.conj()
+        whole = (self.shares[:, window, :, None] * power(heard)).sum((1, 3))[:, None]
+        is_foreign = n0.view(-1, 1, 1, 1) * colour.powers > _FOREIGN * whole
+        powers = colour.powers.where(is_foreign & self.is_tight[window, None], 1.0)
+        return n0, colour._replace(powers=powers) if (powers > 1).any() else None
+
+    def _uneven(
+        self, y: Complex[Tensor, "D S F N"], covariance: Complex[Tensor, "D W N N"]
+    ) -> tuple[Windows, Int[Tensor, " C"], Float[Tensor, "D C"]] | None:
+        """Resource blocks, their windows, and each one's noise over its window's, unless even.
+
+        Noise cannot exceed all that a block receives, which shows up a jammer beside it.
+        """
+        cells = Windows.over(y.shape[2], _BLOCK)
+        window = cells.cut(self.windows.owners(y.device), 0)[:, cells.width // 2]
+        received = cells.cut(power(y).mean((1, 3)), 1).mean(2)
+        mean = covariance.diagonal(dim1=-2, dim2=-1).real.mean(-1)[:, window]
+        shares = (received / mean.clamp_min(1e-30)).where(received < _UNEVEN * mean, 1.0)
+        return (cells, window, shares) if (shares < 1).any() else None
+
+
+@lru_cache(maxsize=32)
+def quiet_of(layout: SlotLayout, device: torch.device, dtype: torch.dtype) -> Quiet:
+    with torch.inference_mode(False):  # an inference tensor could not enter a later training
+        pilots, is_data = (
+            layout.pilots.detach().cpu().to(torch.cdouble),
+            layout.is_data.cpu().any(-1),
+        )
+        windows, symbols = Windows.over(pilots.shape[1]), pilots.flatten(1).any(1).nonzero()[:, 0]
+        # What lies outside every allocation may be anyone's, and is no noise of theirs.
+        is_free = ~is_data & (is_data | pilots.any(-1)).any(0)
+        pilots, is_free = (windows.cut(each[symbols], 1) for each in (pilots, is_free))
+        hertz = layout.hertz(pilots.real)[: windows.width]
+        apart, (early, late) = 1e-6 * (hertz[:, None] - hertz), _DELAYS_US
+        alike = torch.exp(-1j * math.pi * (late + early) * apart) * ((late - early) * apart).sinc()
+        pilots = pilots * is_free[..., None]
+        pilots = pilots / power(pilots).sum(-1).amax(-1).clamp_min(1e-30).sqrt()[..., None, None]
+        barred = (1e3 * ~is_free).diag_embed()
+        leaks, mixes = torch.linalg.eigh(pilots @ pilots.mH * alike + barred)
+        least = leaks.amin((0, 2))
+        is_kept = leaks < (1.01 * least).clamp(_MOST_LEAK, 1e2)[:, None]
+        mixes = (mixes.mH * is_kept[..., None])[:, :, : int(is_kept.sum(-1).max())]
+        samples, shares = is_kept.sum((0, 2))[None], is_free / is_free.sum((0, 2))[:, None]
+        samples, shares = (each.to(device, dtype.to_real()) for each in (samples, shares))
+        is_tight, mixes = (least < _MOST_LEAK).to(device), mixes.to(device, dtype)
+        return Quiet(windows, symbols.to(device), mixes, samples, is_tight, shares.nan_to_num())
+
+
+def outside_the_signal(slot: Slot) -> Float[Tensor, " D"]:
+    """N0 over a constant channel, where y has the rank of the streams, and pilots are known."""
+    y, pilots = slot.y.flatten(1, 2).to(torch.cdouble), slot.pilots.flatten(0, 1).to(torch.cdouble)
+    (elements, antennas), streams = y.shape[1:], pilots.shape[1]
+    alone = (pilots.any(-1) & ~slot.is_data.flatten(0, 1).any(-1)).nonzero()[:, 0]
+    by_rank = max(0, antennas - streams) * max(0, elements - streams)
+    by_pilots = antennas * max(0, len(alone) - streams)
+    if by_rank > by_pilots:
+        found = torch.linalg.svdvals(y)[:, streams:].square().sum(1) / by_rank
+    elif by_pilots:
+        span = torch.linalg.qr(pilots[alone]).Q
+        found = power(y[:, alone] - span @ (span.mH @ y[:, alone])).sum((1, 2)) / by_pilots
+    elif slot.is_told_n0:
+        return slot.n0
+    else:
+        raise UsageError(
+            "the noise cannot be told from the signal without more antennas or more pilots than "
+            "streams: give n0"
+        )
+    found, doubt = found.to(slot.n0.dtype), math.exp(3 / max(by_rank, by_pilots) ** 0.5)
+    return slot.n0.clamp(found / doubt, found * doubt) if slot.is_told_n0 else found
