@@ -51,12 +51,13 @@ def parts() -> dict[str, Any]:
         weights.assign(receiver, {name: values[name] for name in weights.values_of(receiver)})
         return receiver
 
+    second = ("first", "data", "data_beams", "data_noise")
     last = {"family": "Detect", "detector": "layered_search"}
     return {
         "least_squares": {"stages": {"ls": {"family": "LeastSquares"}, "last": last}},
         "fixed_spectra": {"stages": {"pilots": {"family": "Wiener"}, "last": last}},
-        "wiener": without("pilot_beams", "first", "data", "data_beams"),
-        "wiener_beams": without("first", "data", "data_beams"),
+        "wiener": without("pilot_beams", *second),
+        "wiener_beams": without(*second),
         "untrained": {"preset": "layered_joint", "pretrained": False},
     }
 

@@ -4,8 +4,10 @@ name: layered_joint
 pretrained: layered_joint
 learn: [start, delays, shifts, beams, neighbours, doubt, spread, error_gain, first.feedback]
 stages:
+  survey: { family: Survey }
   pilots: { family: Wiener, layers: 2, network: 12 }
   pilot_beams: { family: Beams, layers: 2, network: 12 }
+  noise: { family: Noise }
   first:
     family: Detect
     detector: &ep
@@ -13,4 +15,5 @@ stages:
       stages: { ep: { family: Ep, layers: 3, damping: 0.5, gain: 0.9, floor: 0.05 } }
   data: { family: Wiener, layers: 1, network: 12 }
   data_beams: { family: Beams, layers: 1, network: 12 }
+  data_noise: { family: Noise, reach: 6 }
   last: { family: Detect, detector: layered_search, stand_in: *ep, error_gain: 1.5 }

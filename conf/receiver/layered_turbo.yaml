@@ -5,8 +5,10 @@ pretrained: layered_turbo
 learn: [start, delays, shifts, beams, neighbours, doubt, spread, error_gain,
   decoder.feedback, prior_gain]
 stages:
+  survey: { family: Survey }
   pilots: { family: Wiener, layers: 2, network: 12 }
   pilot_beams: { family: Beams, layers: 2, network: 12 }
+  noise: { family: Noise }
   first:
     family: Detect
     detector: &ep
@@ -15,4 +17,5 @@ stages:
   decoder: { family: Decode, iterations: 6 }
   data: { family: Wiener, layers: 1, network: 12 }
   data_beams: { family: Beams, layers: 1, network: 12 }
+  data_noise: { family: Noise, reach: 6 }
   last: { family: Detect, detector: layered_search, stand_in: *ep, error_gain: 1.5 }
