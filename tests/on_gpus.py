@@ -112,7 +112,7 @@ def sionna():
 
 
 def slots():
-    receivers = ["layered_joint", "layered_turbo", "ls_mmse", "lmmse_search", "true_search"]
+    receivers = ["layered_joint", "layered_turbo", "ls_irc", "lmmse_search", "true_search"]
     for slot in (
         {"pusch": {"prbs": 1, "decoder": "sionna"}},
         {"flat": {"code": {"rate": 0.5, "length": 64}}},
