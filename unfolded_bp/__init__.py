@@ -26,6 +26,7 @@ _HOMES = {
     "SlotLayout": "layers.channel.layout",
     "load_receiver": "receivers.loading",
     "Receiver": "receivers.receiver",
+    "PuschReceiver": "receivers.pusch",
     "ChannelStage": "layers.channel.stage",
     "SlotBelief": "layers.channel.stage",
     "UMi": "channels.tr38901",

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from unfolded_bp.coding.transport import by_element
 from unfolded_bp.errors import UsageError
+from unfolded_bp.receivers.pusch import PuschReceiver
 from unfolded_bp.receivers.receiver import Receiver, SlotReadout
 from unfolded_bp.simulation.protocols import Answer, Contender, timed
 from unfolded_bp.simulation.rivals import checked_llr, is_sionna_block, parameters_of
@@ -16,6 +17,8 @@ from unfolded_bp.tensors import as_tensor
 
 
 def slot_contender(name: str, subject: Any) -> Contender:
+    if isinstance(subject, PuschReceiver):  # the link has the layout and the decoder
+        subject = subject.receiver
     if isinstance(subject, Receiver):
         return _OfReceiver(name, subject)
     if is_sionna_block(subject) and "no" in parameters_of(subject):

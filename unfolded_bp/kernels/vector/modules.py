@@ -3,6 +3,7 @@
 import gc
 import inspect
 from collections.abc import Iterable
+from typing import Any
 
 from torch import Tensor, nn
 
@@ -21,6 +22,11 @@ def all_modules(roots: Iterable[nn.Module]) -> tuple[list[nn.Module], list[Tenso
         modules += (child for child in module._modules.values() if child is not None)
         parameters += (each for each in module._parameters.values() if each is not None)
     return modules, parameters
+
+
+def configuration_of(transmitter: Any) -> Any:
+    """The `PUSCHConfig` of a `PUSCHTransmitter`'s first user. Its others share the allocation."""
+    return transmitter._pusch_configs[0]
 
 
 def output_of_wrapper(detector: nn.Module) -> str | None:

@@ -1,0 +1,144 @@
+"""`PuschReceiver` in the place of Sionna's, behind Sionna's own transmitters and channels."""
+
+import numpy as np
+import pytest
+import torch
+from torch.nn.functional import pad
+
+import unfolded_bp as ubp
+from unfolded_bp.simulation.memory import peak_bytes
+
+phy = pytest.importorskip("sionna.phy")
+nr = phy.nr
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    phy.config.seed = 1
+
+
+def config(ports=(0,), prbs=2, khz=30, mcs=14, table=1, dmrs=None, **pusch):
+    carrier = nr.CarrierConfig(subcarrier_spacing=khz, n_size_grid=prbs)
+    pilots = nr.PUSCHDMRSConfig(**{"additional_position": 1, **(dmrs or {})})
+    pilots.dmrs_port_set = list(ports)
+    size = {"num_layers": len(ports), "num_antenna_ports": len(ports), "n_rnti": ports[0] + 1}
+    return nr.PUSCHConfig(
+        carrier, pilots, nr.TBConfig(mcs_index=mcs, mcs_table=table), **size | pusch
+    )
+
+
+def through_air(x, no=1e-3, antennas=8, stations=1):
+    """`[batch, stations, antennas, ...]` over flat channels."""
+    h = torch.randn(len(x), stations, antennas, *x.shape[1:3], dtype=x.dtype)
+    y = torch.einsum("branp,bnp...->bra...", h, x)
+    return y + no**0.5 * torch.randn_like(y)
+
+
+@pytest.mark.parametrize(
+    "users",
+    [
+        [{"prbs": 1, "khz": 15, "dmrs": {"additional_position": 0}}],
+        [{"khz": 120, "mcs": 27, "table": 2, "dmrs": {"additional_position": 3}}],
+        [{"khz": 60, "mapping_type": "B", "symbol_allocation": [5, 2]}],
+        [{"symbol_allocation": [0, 9], "dmrs": {"type_a_position": 3, "additional_position": 2}}],
+        [{"ports": (0, 1), "dmrs": {"config_type": 2, "num_cdm_groups_without_data": 1}}],
+        [{"ports": (p, p + 1), "dmrs": {"length": 2}} for p in (0, 6)],
+        [
+            {"ports": (p, p + 1), "num_antenna_ports": 4, "precoding": "codebook", "tpmi": tpmi}
+            for p, tpmi in ((0, 1), (2, 15))
+        ],
+        [{"ports": (0, 1, 2), "num_antenna_ports": 4, "precoding": "codebook", "tpmi": 4}],
+    ],
+    ids=str,
+)
+def test_it_returns_what_sionnas_receiver_does(users):
+    transmitter = nr.PUSCHTransmitter([config(**each) for each in users])
+    x, bits = transmitter(2)
+    y = through_air(x)
+    theirs = nr.PUSCHReceiver(transmitter, return_tb_crc_status=True)(y, 1e-3)
+    ours = ubp.PuschReceiver(transmitter, return_tb_crc_status=True)(y, 1e-3)
+    assert [(each.shape, each.dtype) for each in ours] == [(t.shape, t.dtype) for t in theirs]
+    assert torch.equal(ours[0], bits) and ours[1].all()
+
+
+def test_samples_come_through_sionnas_time_channel():
+    transmitter = nr.PUSCHTransmitter([config((p,), 4) for p in (0, 2)], output_domain="time")
+    grid = transmitter.resource_grid
+    model = phy.channel.RayleighBlockFading(1, 4, 2, 1)
+    channel = phy.channel.TimeChannel(model, grid.bandwidth, grid.num_time_samples)
+    x, bits = transmitter(2)
+    receiver = ubp.PuschReceiver(transmitter, input_domain="time", l_min=channel.l_min)
+    assert torch.equal(receiver(y := channel(x, 0.01), 0.01), bits)
+    assert receiver.reception(y).timing_offset_us.abs().max() < 0.05
+
+
+def test_a_list_of_transmitters_may_differ_in_mcs_band_and_symbols():
+    kinds = [
+        config((0,), 4, mcs=5),
+        config((2,), 4, mcs=20, n_size_bwp=2, n_start_bwp=1),
+        config(
+            (1,), 4, mapping_type="B", symbol_allocation=[2, 7], dmrs={"additional_position": 0}
+        ),
+    ]
+    transmitters = [nr.PUSCHTransmitter(each) for each in kinds]
+    grids, sent = zip(*(each(2) for each in transmitters), strict=True)
+    x = torch.cat([grids[0], pad(grids[1], (12, 12)), pad(grids[2], (0, 0, 2, 5))], 1)
+    bits, passes = ubp.PuschReceiver(transmitters, return_tb_crc_status=True)(through_air(x))
+    assert all(map(torch.equal, bits, sent)) and len({each.shape for each in bits}) == 3
+    assert [each.tolist() for each in passes] == [[[True], [True]]] * 3
+
+
+def test_each_station_decodes_its_own_users_and_a_crc_tells_of_a_lost_one():
+    transmitter = nr.PUSCHTransmitter([config((p,)) for p in (0, 2)])
+    x, bits = transmitter(2)
+    y = through_air(x, stations=2)
+    y[1, 0] = torch.randn_like(y[1, 0])
+    served = phy.mimo.StreamManagement(np.array([[0, 1], [1, 0]]), 1)
+    found, passes = ubp.PuschReceiver(
+        transmitter, stream_management=served, return_tb_crc_status=True
+    )(y)
+    assert passes.tolist() == [[True, True], [True, False]]
+    assert torch.equal(found[passes], bits[passes])
+
+
+def test_a_noise_power_for_each_antenna_is_heeded():
+    transmitter = nr.PUSCHTransmitter(config())
+    x, bits = transmitter(2)
+    no = torch.tensor([1e-3, 1e-3, 100]).expand(2, 1, 3)
+    y = through_air(x, no[..., None, None], 3)
+    receiver = ubp.PuschReceiver(transmitter, "ls_mmse")
+    assert torch.equal(receiver(y, no), bits) and not torch.equal(receiver(y, no.mean()), bits)
+
+
+def test_memory_does_not_grow_with_the_number_of_slots(monkeypatch):
+    monkeypatch.setattr("unfolded_bp.receivers.inputs._PIECE_SLOTS", 2)
+    transmitter = nr.PUSCHTransmitter(config())
+    y, receiver = through_air(transmitter(12)[0]), ubp.PuschReceiver(transmitter, "layered_joint")
+    receiver(y[:2])
+    few, many = (peak_bytes(lambda own=own: receiver(own)) for own in (y[:4].clone(), y))
+    assert many - y.nbytes < few
+
+
+@pytest.mark.parametrize(
+    ("options", "call", "cause"),
+    [
+        ({"channel_estimator": "perfect"}, {}, "its own channel_estimator"),
+        ({"harq": True}, {}, "HARQ"),
+        ({"input_domain": "time"}, {}, "needs l_min"),
+        (
+            {},
+            {"y": torch.zeros(1, 4, 14, 24, dtype=torch.cfloat)},
+            r"\[batch, 1, antennas, 14, 24\]",
+        ),
+        ({}, {"no": torch.ones(3)}, "no must have leading axes"),
+        ({}, {"no": -1.0}, "cannot be negative"),
+        ({}, {"y": torch.zeros(1, 1, 300, 14, 24, dtype=torch.cfloat)}, "past the limit of 256"),
+        ({"pusch_transmitter": nr.PUSCHConfig()}, {}, "is Sionna's PUSCHTransmitter"),
+    ],
+)
+def test_a_bad_argument_is_refused_by_its_cause(options, call, cause):
+    with pytest.raises(ubp.UsageError, match=cause):
+        receiver = ubp.PuschReceiver(
+            **{"pusch_transmitter": nr.PUSCHTransmitter(config())} | options
+        )
+        receiver(**{"y": torch.ones(2, 1, 4, 14, 24, dtype=torch.cfloat)} | call)
