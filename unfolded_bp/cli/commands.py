@@ -3,19 +3,19 @@
 from collections.abc import Mapping
 from pathlib import Path
 
-from unfolded_bp.detectors.loading import weights_file
 from unfolded_bp.errors import UsageError
 from unfolded_bp.experiments.imports import import_file
 from unfolded_bp.experiments.settings import (
     LINK_SECTIONS,
     Settings,
+    is_recorded,
     kind_for,
     link_from,
     mix_from,
+    subjects_from,
     untrained_from,
 )
 from unfolded_bp.files import as_list
-from unfolded_bp.presets import preset_file
 
 _EVALUATE_KEYS = (
     "sweep",
@@ -39,15 +39,13 @@ def evaluate(settings: Settings, out: Path, typed: list[str]) -> None:
         from unfolded_bp.experiments import figures
 
         return (figures.replot if settings["plot"] else figures.complexity)(settings, out)
+    if is_recorded(settings):
+        from unfolded_bp.experiments.decoding import decode_recording
+
+        return decode_recording(settings, subjects_from(settings, "receiver", typed), out)
     link = link_from(settings, "test")
-    kind = kind_for(link, settings, typed)
-    detectors = [settings[kind]] if settings["weights"] is None or typed else []
-    if (stored := settings["weights"]) is not None:
-        if not (weights_file(str(stored), kind) or preset_file(stored, kind)):
-            raise UsageError(f"weights={stored} is not a training run's folder, nor a preset")
-        detectors.insert(0, weights_file(Path(str(stored))) or str(stored))
+    detectors = subjects_from(settings, link.given, typed)
     keys = {key: settings[key] for key in (*_EVALUATE_KEYS, "snr_db", "seed", "device")}
-    detectors += as_list(settings["compare"])
     evaluate(link, detectors, **settings["stop"], **keys, out=out, verbose=True, config=settings)
     return None
 
@@ -58,7 +56,7 @@ def train(settings: Settings, out: Path, typed: list[str]) -> None:
     if not _prepare(settings, out, "training", "trainer"):
         return
     mix = mix_from(settings)
-    kind = kind_for(link := mix[0][0], settings, typed)
+    kind = kind_for((link := mix[0][0]).given, settings, typed)
     detector = untrained_from(settings, link)
     if settings["weights"] is not None and typed:
         named = untrained_from({**settings, "weights": None, "learn": None}, link)

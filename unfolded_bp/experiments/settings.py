@@ -1,17 +1,18 @@
 """Links and models from the sections of a configuration, given as plain mappings."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from unfolded_bp.channels.source import all_kinds
 from unfolded_bp.detectors import weights
-from unfolded_bp.detectors.loading import describe
+from unfolded_bp.detectors.loading import describe, weights_file
 from unfolded_bp.detectors.model import Model
 from unfolded_bp.errors import UsageError, check_choice
 from unfolded_bp.experiments.contenders import load_model
-from unfolded_bp.files import CONF, merged
+from unfolded_bp.files import CONF, as_list, merged
 from unfolded_bp.modulation import Constellation
-from unfolded_bp.presets import read_yaml
+from unfolded_bp.presets import preset_file, read_yaml
 from unfolded_bp.simulation.link import Link
 from unfolded_bp.simulation.protocols import AnyLink
 from unfolded_bp.simulation.slot_link import SlotLink
@@ -24,10 +25,15 @@ _UNUSED = {
     "pilots": ("beams", "estimation", "system.vectors_per_channel"),
     "pusch": ("beams", "estimation", "system.vectors_per_channel", "system.modulation", "code"),
 }
+_OF_A_RECORDING = (
+    *("defaults", "hydra", "compare", "weights", "imports", "backend", "seed", "device", "out"),
+)
 
 
 def link_from(settings: Settings, part: str) -> AnyLink:
     """`part` is the part of a channel file to use unless the settings name one."""
+    if (settings.get("link") or {}).get("kind") == "recorded":
+        raise UsageError("nobody knows the bits of link=recorded, so only evaluate.py takes it")
     system, options, code = settings["system"], dict(settings["channel"]), settings.get("code")
     kinds = all_kinds()
     source = kinds[check_choice("channel", options.pop("kind"), kinds)].configured(
@@ -51,7 +57,7 @@ def link_from(settings: Settings, part: str) -> AnyLink:
 def _refuse_unused(settings: Settings, kind: str) -> None:
     for place in _UNUSED[kind]:
         section, _, only = place.partition(".")
-        usual = (read_yaml(CONF / "common.yaml") | read_yaml(CONF / "evaluate.yaml"))[section]
+        usual = _usual()[section]
         for key, value in (settings.get(section) or {}).items():
             if only in ("", key) and value != (None if only else usual.get(key)):
                 own = ", ".join(f"link.{each}" for each in settings["link"] if each != "kind")
@@ -78,16 +84,42 @@ def mix_from(settings: Settings) -> list[tuple[AnyLink, Any, int]]:
     return scenarios
 
 
-def kind_for(link: AnyLink, settings: Settings, typed: list[str]) -> str:
-    """`detector` or `receiver`: whichever this link reads. `typed` are overrides of either."""
-    if link.given == "detector" and settings.get("receiver"):
+def kind_for(given: str, settings: Settings, typed: list[str]) -> str:
+    """What the link reads, `detector` or `receiver`. `typed` are overrides of either."""
+    if given == "detector" and settings.get("receiver"):
         raise UsageError("a receiver is given a slot: add link=pusch, or link=pilots")
-    if strays := [each for each in typed if not each.lstrip("+~").startswith(link.given)]:
+    if strays := [each for each in typed if not each.lstrip("+~").startswith(given)]:
         raise UsageError(
             f"{strays[0]} has no effect where nobody is given the channel. Put a detector into the "
             "receiver, as in receiver.stages.last.detector=ep"
         )
-    return link.given
+    return given
+
+
+def subjects_from(settings: Settings, given: str, typed: list[str]) -> list[Any]:
+    """What is evaluated: the weights, the chosen model unless they replace it, and `compare`."""
+    kind = kind_for(given, settings, typed)
+    subjects = [settings[kind]] if settings["weights"] is None or typed else []
+    if (stored := settings["weights"]) is not None:
+        if not (weights_file(str(stored), kind) or preset_file(stored, kind)):
+            raise UsageError(f"weights={stored} is not a training run's folder, nor a preset")
+        subjects.insert(0, weights_file(Path(str(stored))) or str(stored))
+    return subjects + as_list(settings["compare"])
+
+
+def is_recorded(settings: Settings) -> bool:
+    """Whether the link is a recording, on which the keys of a simulation are refused."""
+    if (settings.get("link") or {}).get("kind") != "recorded":
+        return False
+    usual = _usual() | {"channel": read_yaml(CONF / "channel" / "one_ring.yaml")}
+    for key in [key for key in usual if key not in _OF_A_RECORDING]:
+        if settings.get(key, usual[key]) != usual[key]:
+            raise UsageError(f"{key} has no effect on link=recorded: link.pusch has its settings")
+    return True
+
+
+def _usual() -> dict[str, Any]:
+    return read_yaml(CONF / "common.yaml") | read_yaml(CONF / "evaluate.yaml")
 
 
 def untrained_from(settings: Settings, link: AnyLink) -> Model:

@@ -2,10 +2,11 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,19 +18,35 @@ _CHANNELS = re.compile(r"(^|[._])h|chan|coeff|csi", re.IGNORECASE)
 _MOST_LISTED = 5
 
 
+class Sought(NamedTuple):
+    """What an array should hold, the key that names it, and which names speak against it."""
+
+    what: str
+    key: str
+    is_unlikely: Callable[[str], bool]
+
+
+def _is_something_else(name: str) -> bool:
+    own = name.rpartition(".")[2]
+    return bool(_NOT_CHANNELS.search(own)) and not _CHANNELS.search(own)
+
+
+_OF_CHANNELS = Sought("the channels", "channel.variable", _is_something_else)
+
+
 def choose_array(
-    path: Path, arrays: Found, variable: str | Sequence[str] | None
+    path: Path, arrays: Found, variable: str | Sequence[str] | None, sought: Sought = _OF_CHANNELS
 ) -> tuple[str, StoredArray]:
-    """The array that `variable` names, or the only one that could hold channels."""
+    """The array that `variable` names, or the only one that could hold what is sought."""
     if not arrays:
         raise UsageError(f"{path} holds no array of numbers")
-    found, choices = listing(arrays), _candidates(arrays)
+    found, choices = listing(arrays), _candidates(arrays, sought)
     if variable is None:
-        likely = [names for names in choices if not _is_something_else(names[0])]
+        likely = [names for names in choices if not sought.is_unlikely(names[0])]
         if len(likely) != 1:
             raise UsageError(
-                f"cannot tell which array of {path} holds the channels; found {found}. "
-                f"Name it{_example(likely or choices, arrays)}"
+                f"cannot tell which array of {path} holds {sought.what}; found {found}. "
+                f"Name it{_example(likely or choices, arrays, sought.key)}"
             )
         names = likely[0]
     else:
@@ -41,7 +58,7 @@ def choose_array(
         return names[0], arrays[names[0]]
     parts = [arrays[name] for name in names]
     if len(parts) != 2 or parts[0].shape != parts[1].shape or any(p.is_complex for p in parts):
-        raise UsageError(f"channel.variable must name two real arrays of one shape; found {found}")
+        raise UsageError(f"{sought.key} must name two real arrays of one shape; found {found}")
     return " + j ".join(names), replace(parts[0], kind="complex", read=partial(_read_parts, parts))
 
 
@@ -56,27 +73,18 @@ def _read_parts(parts: list[StoredArray], index: Index) -> np.ndarray:
     return join_parts(*(part.read(index) for part in parts))
 
 
-def _is_something_else(name: str) -> bool:
-    own = name.rpartition(".")[2]
-    return bool(_NOT_CHANNELS.search(own)) and not _CHANNELS.search(own)
-
-
-def _example(choices: list[list[str]], arrays: Found) -> str:
+def _example(choices: list[list[str]], arrays: Found, key: str) -> str:
     if not choices:
-        return " with channel.variable"
+        return f" with {key}"
     names = max(choices, key=lambda names: math.prod(arrays[names[0]].shape))
     typed = [
         name if re.fullmatch(r"[A-Za-z_][\w.]*", name, re.ASCII) else f"'{name}'" for name in names
     ]
     value = typed[0] if len(typed) == 1 else f"[{','.join(typed)}]"
-    return (
-        f', as in "channel.variable={value}"'
-        if "'" in value
-        else f", as in channel.variable={value}"
-    )
+    return f', as in "{key}={value}"' if "'" in value else f", as in {key}={value}"
 
 
-def _candidates(arrays: Found) -> list[list[str]]:
+def _candidates(arrays: Found, sought: Sought) -> list[list[str]]:
     """Complex arrays and pairs of parts; failing those, real arrays. Matrices before vectors."""
     shaped = {name: each for name, each in arrays.items() if len(each.shape) >= 2}
     wide = {name: each for name, each in shaped.items() if sum(n > 1 for n in each.shape) >= 2}
@@ -91,7 +99,7 @@ def _candidates(arrays: Found) -> list[list[str]]:
     complete = [[name] for name, each in pool.items() if each.is_complex] + pairs
     real = [[name] for name, each in pool.items() if each.kind == "real"]
     # Real channels beside complex pilots are still the channels.
-    if all(_is_something_else(names[0]) for names in complete):
+    if all(sought.is_unlikely(names[0]) for names in complete):
         return complete + (real or [[name] for name, each in pool.items() if not each.is_complex])
     return complete
 
