@@ -1,0 +1,172 @@
+"""Receiving without N0, under interference and offsets, and what is returned beside the LLRs."""
+
+import importlib
+import math
+
+import pytest
+import torch
+from conftest import ROOT
+from slots import bit_errors, comb_layout, mse, send, tones
+
+import unfolded_bp as ubp
+from unfolded_bp.layers.channel.colour import from_samples
+from unfolded_bp.layers.channel.quiet import quiet_of
+from unfolded_bp.layers.channel.windows import Windows
+
+LAYOUT = comb_layout(2, 96, bits=4)
+
+
+@pytest.fixture(scope="module")
+def joint():
+    return ubp.load_receiver("layered_joint").requires_grad_(False)
+
+
+def gaussian(*shape, seed=1):
+    return torch.randn(shape, dtype=torch.cfloat, generator=torch.Generator().manual_seed(seed))
+
+
+def jammer(y, power, shift_hz=0.0):
+    """One source of noise, whose direction changes over the band, and with `shift_hz` in time."""
+    paths = tones(LAYOUT, torch.tensor([0.0, 0.2]), torch.tensor([0.0, shift_hz])).cfloat()
+    h = torch.einsum("sfp,dnp->dsfn", paths, gaussian(len(y), y.shape[-1], 2) / 2**0.5)
+    return power**0.5 * h * gaussian(*y.shape[:3], 1, seed=2)
+
+
+def decibels(ratio):
+    return 10 * torch.as_tensor(ratio).log10()
+
+
+@pytest.mark.parametrize(("antennas", "samples"), [(4, 40), (16, 24), (64, 24)])
+def test_a_spike_and_the_floor_are_found_in_few_samples(antennas, samples):
+    rows, direction = gaussian(50, 8, samples, antennas), torch.ones(antennas) / antennas**0.5
+    counts, cells = torch.full((1, 8), float(samples)), Windows(96, 12)
+    n0, colour = from_samples(cells, rows.mT @ rows.conj() / samples, counts)
+    assert abs(n0.mean() - 1) < 0.02 and (colour is None or colour.powers.mean() < 1.01)
+    rows = rows + 10 * gaussian(50, 8, samples, 1, seed=2) * direction
+    n0, colour = from_samples(cells, rows.mT @ rows.conj() / samples, counts)
+    assert abs(n0.mean() - 1) < 0.03 and colour.powers[..., :-1].mean() < 1.01
+    # The power that the estimated direction truly has, which is less than the sample's.
+    true = 1 + 100 * (direction.cfloat() @ colour.directions[..., -1:]).abs().square().mean()
+    assert abs(colour.powers[..., -1].mean() / true - 1) < 0.04
+
+
+@pytest.mark.parametrize(("streams", "subcarriers"), [(2, 12), (4, 48), (4, 60)])
+def test_the_quiet_mixes_cancel_the_streams_and_keep_the_noise(streams, subcarriers):
+    layout = comb_layout(streams, subcarriers)
+    y = send(layout, math.inf, delays_us=(-0.9, 0.4, 1.8), shifts_hz=(1500, 0, -700))[0]
+    quiet = quiet_of(layout, y.device, y.dtype)
+    assert mse(quiet.of(y), 0) < 2e-3 * mse(y, 0)
+    heard = quiet.of(gaussian(200, *y.shape[1:])).abs().square().sum((1, 2, 3)).mean()
+    assert abs(heard / quiet.samples.sum() - 1) < 0.05
+
+
+@pytest.mark.parametrize("error_db", [None, -60, -10, 10, 60])
+def test_a_wrong_n0_changes_next_to_nothing(joint, error_db):
+    y, _, n0, bits = send(LAYOUT, 5)
+    out = joint(y, LAYOUT, None if error_db is None else n0 * 10 ** (error_db / 10))
+    right = bit_errors(joint(y, LAYOUT, n0).llr, bits, LAYOUT)
+    assert bit_errors(out.llr, bits, LAYOUT) == pytest.approx(right, rel=0.02)
+    assert decibels(out.n0 / n0).abs().max() < 0.6 and (out.interference < 0.1 * n0).all()
+
+
+@pytest.mark.parametrize("above_db", [10, 30])
+def test_an_interferer_is_measured_and_rejected(joint, above_db):
+    y, _, n0, bits = send(LAYOUT, 8, antennas=8)
+    foreign = jammer(y, n0 * 10 ** (above_db / 10))
+    out, plain, rejecting = (
+        each(y + foreign, LAYOUT)
+        for each in (joint, *map(ubp.load_receiver, ("ls_mmse", "ls_irc")))
+    )
+    assert decibels(out.interference / foreign.abs().square().mean((1, 2, 3))).abs().max() < 1.5
+    errors = [bit_errors(each.llr, bits, LAYOUT) for each in (out, rejecting, plain)]
+    assert errors[0] < errors[1] / 1.5 and errors[1] < errors[2] / 1.5
+
+
+def test_a_moving_interferer_is_followed():
+    y, _, n0, bits = send(LAYOUT, 18)
+    y, errors = y + jammer(y, 1000 * n0, shift_hz=400), []
+    for drift in (True, False):
+        stages = {name: {"drift": drift} for name in ("noise", "data_noise")}
+        receiver = ubp.load_receiver(
+            {"preset": "layered_joint", "pretrained": False, "stages": stages}
+        )
+        errors.append(bit_errors(receiver(y, LAYOUT).llr, bits, LAYOUT))
+    assert errors[0] < 0.7 * errors[1]
+
+
+def test_a_jammed_resource_block_spares_its_neighbours(joint):
+    y, _, _, bits = send(LAYOUT, 12)
+    jammed = y.clone()
+    jammed[:, :, :12] += 10 * gaussian(*y.shape)[:, :, :12]
+    is_beside = (torch.arange(96) >= 12).view(-1, 1, 1)
+    clean, beside = (
+        bit_errors(joint(each, LAYOUT).llr.where(is_beside, bits.float() - 0.5), bits, LAYOUT)
+        for each in (y, jammed)
+    )
+    assert beside < 1.3 * clean
+
+
+@pytest.mark.parametrize("name", ["layered_joint", "ls_mmse"])
+def test_offsets_are_returned_and_cost_nothing(name):
+    late, high = torch.tensor([0.9, -1.0]), torch.tensor([-300.0, 250.0])
+    _, h, n0, bits = send(LAYOUT, 8, delays_us=(0.0,), shifts_hz=(0.0,))
+    x = LAYOUT.pilots + LAYOUT.is_data * LAYOUT.constellation.modulate(bits)
+    noise, receiver = n0**0.5 * gaussian(*h.shape[:4]), ubp.load_receiver(name)
+    still, moved = (
+        receiver((h * (x * turn)[..., None, :]).sum(-1) + noise, LAYOUT)
+        for turn in (1, tones(LAYOUT, late, high).cfloat())
+    )
+    assert (moved.timing_offset_us - late).abs().max() < 0.1
+    assert (moved.frequency_offset_hz - high).abs().max() < 40
+    if name == "layered_joint":
+        assert bit_errors(moved.llr, bits, LAYOUT) < 1.1 * bit_errors(still.llr, bits, LAYOUT)
+
+
+@pytest.mark.parametrize("snr_db", [0, 25])
+def test_the_symbols_are_unbiased_and_their_error_is_the_sinr(joint, snr_db):
+    y, _, _, bits = send(LAYOUT, snr_db, antennas=8, delays_us=(0.1,), shifts_hz=(30.0,))
+    out = joint(y + jammer(y, 1.0), LAYOUT)
+    found, sent = map(LAYOUT.at_data, (out.symbols, LAYOUT.constellation.modulate(bits)))
+    assert ((found * sent.conj()).mean(1) / sent.abs().square().mean(1) - 1).abs().max() < 0.08
+    assert (out.sinr_db + decibels((found - sent).abs().square().mean(1))).abs().max() < 1
+    assert not out.symbols[:, 2].any()
+
+
+def test_pieces_give_what_single_slots_do(joint, monkeypatch):
+    y = send(LAYOUT, 6, slots=6)[0]
+    y = (y + jammer(y, 1.0) * (torch.arange(6) % 2).view(-1, 1, 1, 1)).unflatten(0, (2, 3))
+    whole = joint(y, LAYOUT)
+    monkeypatch.setattr("unfolded_bp.receivers.inputs._PIECE_SLOTS", 1)
+    pieces = joint(y, LAYOUT)
+    for name in ("h", "n0", "interference", "symbols", "sinr_db", "frequency_offset_hz"):
+        one, other = getattr(whole, name), getattr(pieces, name)
+        assert one.shape[:2] == (2, 3) and mse(one, other) < 1e-5 * mse(one, 0)
+
+
+def test_a_slot_past_the_limits_is_refused_before_any_work(joint):
+    wide = comb_layout(4, 6000)
+    with pytest.raises(ubp.UsageError, match="receive the band in parts"):
+        joint(torch.ones(1, dtype=torch.cfloat).expand(10**6, 14, 6000, 256), wide)
+    with pytest.raises(ubp.UsageError, match="257 antennas is past the limit"):
+        joint(torch.ones(14, 96, 257, dtype=torch.cfloat), LAYOUT)
+
+
+@pytest.fixture
+def sweep(monkeypatch):
+    pytest.importorskip("sionna.phy.nr")
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    return importlib.import_module("real_slots_sweep")
+
+
+@pytest.mark.parametrize("number", range(12))
+def test_no_preset_loses_more_blocks_than_least_squares_in_a_random_setting(number, sweep):
+    case = sweep.setting(number)
+    assert not sweep.judged(case, sweep.shipped(), ("blocks",))[0], case.words
+
+
+def test_the_sweep_finds_a_receiver_that_is_behind(sweep):
+    link = ubp.SlotLink(ubp.Rayleigh(4, 2), pusch={"prbs": 1, "interferers": 1})
+    names = dict(zip((*sweep.OURS, sweep.BASELINE), ("ls_mmse", "true_search", "ls_irc"), strict=True))
+    receivers = {role: ubp.load_receiver(name) for role, name in names.items()}
+    behind, _ = sweep.judged(sweep.Setting(link, 14, ""), receivers)
+    assert behind == ["layered_joint in blocks", "layered_joint in bits"]
