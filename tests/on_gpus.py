@@ -134,6 +134,25 @@ def slots():
     assert receiver.training_summary["finished"] and not receiver.training_summary["skipped_steps"]
 
 
+def real_slots():
+    real = {"prbs": 2, "mcs": [5, 14], "interferers": 1, "interference_db": 20, "gives_n0": False}
+    real |= {"top_timing_offset_us": 1, "top_frequency_offset_hz": 300, "offset_domain": "time"}
+    link = ubp.SlotLink(ubp.Rayleigh(8, 2), pusch=real)
+    found = [link.draw(2, 10.0, device=each) for each in ("cuda:1", "cpu")]
+    for name in ("layered_turbo", "ls_irc", "ls_mmse", "true_search"):
+        on_gpu, on_cpu = (
+            ubp.load_receiver(name, backend="torch").to(b.y.device)(b.y, b.layout, genie=b)
+            for b in found
+        )
+        for field in ("interference", "symbols", "sinr_db", "timing_offset_us"):
+            own = getattr(on_gpu, field)
+            assert str(own.device) == "cuda:1"
+            torch.testing.assert_close(own.cpu(), getattr(on_cpu, field), rtol=0.01, atol=0.01)
+    y = found[0].y.permute(0, 3, 1, 2)[:, None]
+    bits = ubp.PuschReceiver(link.transmitter("cuda:1"))(y, 0.1)[1][:, 0]
+    assert torch.equal(bits.bool().cpu(), found[1].message[:, 1])
+
+
 def memory():
     """The batch that `evaluate` chooses, by the largest tensors that are known to be made."""
     from unfolded_bp.simulation.monte_carlo import MonteCarlo

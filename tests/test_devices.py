@@ -61,7 +61,7 @@ def test_no_tensor_lands_on_the_default_device(name, monkeypatch):
             assert devices.seen == {"cpu", "meta"}
 
 
-@pytest.mark.parametrize("check", ["evaluation", "training", "sionna", "slots"])
+@pytest.mark.parametrize("check", ["evaluation", "training", "sionna", "slots", "real_slots"])
 def test_on_pretended_gpus_with_tf32(spawn, check):
     assert finish(spawn(str(ROOT / "tests" / "on_gpus.py"), check)).split()[-1] == "passed"
 

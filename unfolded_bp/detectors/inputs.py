@@ -84,15 +84,17 @@ def arrange(y: Any, h: Any, n0: Any, plan: BeamPlan | None, prior: Any, bits: in
     return Call(y, h, by_channel(noise, 0), plan, prior, batch, order, real)
 
 
+def complex_tensor(name: str, given: Any) -> Tensor:
+    given = as_tensor(given)
+    if not isinstance(given, Tensor) or given.dtype not in (torch.cfloat, torch.cdouble):
+        found = given.dtype if isinstance(given, Tensor) else type(given).__name__
+        raise UsageError(f"{name} must be a complex64 or complex128 tensor or array, not {found}")
+    return given
+
+
 def signals(y: Any, h: Any) -> tuple[Tensor, Tensor]:
     """`y` and `h` as tensors, once they are found to fit each other."""
-    y, h = as_tensor(y), as_tensor(h)
-    for name, tensor in (("y", y), ("h", h)):
-        if not isinstance(tensor, Tensor) or tensor.dtype not in (torch.cfloat, torch.cdouble):
-            found = tensor.dtype if isinstance(tensor, Tensor) else type(tensor).__name__
-            raise UsageError(
-                f"{name} must be a complex64 or complex128 tensor or array, not {found}"
-            )
+    y, h = complex_tensor("y", y), complex_tensor("h", h)
     if y.ndim < 1 or h.ndim < 2 or y.shape[-1] != h.shape[-2] or 0 in h.shape[-2:]:
         raise UsageError(
             "the shapes do not fit: y must be [..., N] and h [..., N, M], with N and M of at "

@@ -7,7 +7,7 @@ import torch
 from jaxtyping import Complex, Float, Shaped
 from torch import Tensor
 
-from unfolded_bp.detectors.inputs import noise_tensor, not_finite
+from unfolded_bp.detectors.inputs import complex_tensor, noise_tensor, not_finite
 from unfolded_bp.errors import UsageError
 from unfolded_bp.layers.channel.layout import SlotLayout
 from unfolded_bp.layers.channel.stage import Slot, SlotBelief
@@ -32,7 +32,7 @@ class Call(NamedTuple):
 
     @classmethod
     def of(cls, y: Any, layout: Any, n0: Any, covariance: Any = None, genie: Any = None) -> "Call":
-        y = _checked_signal(as_tensor(y), layout)
+        y = _checked_signal(y, layout)
         batch, antennas, streams = y.shape[:-3], y.shape[-1], layout.pilots.shape[-1]
         check_size(layout, antennas)
         if n0 is not None:
@@ -104,9 +104,7 @@ def _checked_signal(y: Any, layout: Any) -> Tensor:
             f"a receiver's second argument is a SlotLayout, not a {type(layout).__name__}: it is "
             "a detector that is given the channel"
         )
-    if not isinstance(y, Tensor) or y.dtype not in (torch.cfloat, torch.cdouble):
-        found = y.dtype if isinstance(y, Tensor) else type(y).__name__
-        raise UsageError(f"y must be a complex64 or complex128 tensor or array, not {found}")
+    y = complex_tensor("y", y)
     symbols, subcarriers = layout.pilots.shape[:2]
     if y.shape[-3:-1] != (symbols, subcarriers) or 0 in y.shape:
         raise UsageError(

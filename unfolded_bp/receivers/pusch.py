@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from unfolded_bp import extras
 from unfolded_bp.coding.decoder import USUAL_ITERATIONS
+from unfolded_bp.detectors.inputs import complex_tensor
 from unfolded_bp.errors import UsageError, check_choice, check_integer
 from unfolded_bp.kernels.vector.modules import configuration_of
 from unfolded_bp.receivers.inputs import check_size, pieces
@@ -15,7 +16,6 @@ from unfolded_bp.receivers.loading import load_receiver
 from unfolded_bp.receivers.receiver import Receiver
 from unfolded_bp.receivers.reception import Reception
 from unfolded_bp.receivers.uplink import Grant, Uplink, in_scope
-from unfolded_bp.tensors import as_tensor
 
 _REPLACED = ("channel_estimator", "mimo_detector", "tb_decoder")
 
@@ -123,9 +123,7 @@ class PuschReceiver(nn.Module):
         return self.receiver(grid * gains[..., None, None, :].to(grid), self.layout, mean[..., 0])
 
     def _checked(self, y: Any, no: Any) -> tuple[Tensor, Tensor | None]:
-        y, grid = as_tensor(y), self.resource_grid
-        if not isinstance(y, Tensor) or not y.is_complex():
-            raise UsageError("y must be a complex tensor or array")
+        y, grid = complex_tensor("y", y), self.resource_grid
         tail = f"{len(self.layout.pilots)}, {self.layout.pilots.shape[1]}"
         fits = y.shape[3:] == self.layout.pilots.shape[:2]
         if self.demodulator is not None:

@@ -32,6 +32,7 @@ _PRESETS = {
     "gepnet": ("#882255", "h"),
     "layered_joint": ("#D55E00", "o"),
     "layered_turbo": ("#882255", "h"),
+    "ls_irc": ("#E69F00", "^"),
     # Published baselines look like their counterparts here.
     **dict.fromkeys(("ls_mmse", "ls_lmmse"), ("#009E73", "D")),
     **dict.fromkeys(("lmmse_search", "lmmse_kbest"), ("#0072B2", "s")),
