@@ -45,6 +45,7 @@ def test_commands(page, command, tmp_path, monkeypatch):
     monkeypatch.setattr("unfolded_bp.simulation.covariances._SLOTS", 2)
     monkeypatch.setattr("unfolded_bp.report.board._TRACED_VECTORS", 4)
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    shutil.copytree(ROOT / "tests" / "recording", tmp_path / "tests" / "recording")
     h = sample(16, 4, drops=10).drops.h.permute(2, 1, 0).numpy()
     for name in ("site.mat", "H_16x64_MIMO_CDL_A_ULA_test.mat"):
         scipy.io.savemat(tmp_path / name, {"H": h})
@@ -65,6 +66,7 @@ def test_commands(page, command, tmp_path, monkeypatch):
             arguments = [word for word in arguments if not word.startswith("code.")]
             arguments += ["link.prbs=1"] * ("link=pilots" not in kept)
             arguments += ["batch=1", "sweep.step=10"] * (name == "evaluate")
+        arguments = kept if "link=recorded" in kept else arguments  # it simulates nothing
         command(name, *arguments, out=f"out{place}")
 
 
@@ -73,6 +75,9 @@ def test_snippets_and_links(page, tmp_path, monkeypatch, no_pictures):
     monkeypatch.chdir(tmp_path)
     exec("\n".join(blocks(page, "python")), {})
     for text in blocks(page, "yaml"):
+        if page.name == "recordings.md":  # its command reads this file
+            assert text == (ROOT / "tests" / "recording" / "pusch.yaml").read_text()
+            continue
         load = ubp.load_receiver if "family: Detect" in text else ubp.load_detector
         assert load(yaml.safe_load(text)).layers
     for link in re.findall(r"\]\((?!http)([^)]+)\)", page.read_text()):
