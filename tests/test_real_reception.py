@@ -166,7 +166,9 @@ def test_no_preset_loses_more_blocks_than_least_squares_in_a_random_setting(numb
 
 def test_the_sweep_finds_a_receiver_that_is_behind(sweep):
     link = ubp.SlotLink(ubp.Rayleigh(4, 2), pusch={"prbs": 1, "interferers": 1})
-    names = dict(zip((*sweep.OURS, sweep.BASELINE), ("ls_mmse", "true_search", "ls_irc"), strict=True))
+    names = dict(
+        zip((*sweep.OURS, sweep.BASELINE), ("ls_mmse", "true_search", "ls_irc"), strict=True)
+    )
     receivers = {role: ubp.load_receiver(name) for role, name in names.items()}
     behind, _ = sweep.judged(sweep.Setting(link, 14, ""), receivers)
     assert behind == ["layered_joint in blocks", "layered_joint in bits"]
