@@ -47,8 +47,8 @@ def cases(prbs: int) -> dict[str, Case]:
         "offsets": Case(offsets, OURS),
         "interferer": Case({"interferers": 1}, (*OURS, "true_search", "ls_irc", "ls_irc_drift"), 2),
         **{
-            name: Case(unlike | {"counted": user}, (*OURS, "true_ep"))
-            for user, name in enumerate(("qpsk", "16qam", "64qam"))
+            name: Case(unlike | {"counted": user}, (*OURS, "true_ep"), later_db)
+            for user, (name, later_db) in enumerate({"qpsk": -2, "16qam": -2, "64qam": -6}.items())
         },
     }
 

@@ -6,12 +6,13 @@ import math
 import pytest
 import torch
 from conftest import ROOT
-from slots import bit_errors, comb_layout, mse, send, tones
+from slots import bit_errors, comb_layout, mse, receiver_of, send, tones
 
 import unfolded_bp as ubp
 from unfolded_bp.layers.channel.colour import from_samples
 from unfolded_bp.layers.channel.quiet import quiet_of
 from unfolded_bp.layers.channel.windows import Windows
+from unfolded_bp.receivers.symbols import _credible
 
 LAYOUT = comb_layout(2, 96, bits=4)
 
@@ -94,6 +95,51 @@ def test_a_moving_interferer_is_followed():
     assert errors[0] < 0.7 * errors[1]
 
 
+def test_a_second_look_finds_the_noise_of_a_channel_that_outruns_its_pilots():
+    y, _, n0, bits = send(LAYOUT, 30, antennas=8, shifts_hz=(1000, -1000))
+    losses = []
+    for recheck in (True, False):
+        stages = {"ls": {"family": "LeastSquares"}}
+        stages["last"] = {"family": "Detect", "detector": "mmse", "recheck": recheck}
+        llr = ubp.load_receiver({"stages": stages})(y, LAYOUT, n0).llr
+        losses.append(torch.nn.functional.softplus(LAYOUT.at_data(llr * (1 - 2 * bits))).mean())
+    assert losses[0] < 0.5 < 2 < losses[1]
+
+
+def test_uncertain_symbols_are_not_taken_for_interference():
+    layout = comb_layout(4, 48, bits=6)
+    y, _, n0, _ = send(layout, 25, antennas=4)
+    doubtful = ("Detect", {"detector": "mmse", "feedback": 0.1})
+    receiver = receiver_of(("Wiener", {"layers": 2}), doubtful, ("Noise", {}))
+    assert receiver(y, layout, n0).interference.max() < 3 * n0
+
+
+def test_an_interferer_that_spares_the_pilots_is_found_in_the_data(joint):
+    y, _, n0, bits = send(LAYOUT, 15, antennas=8)
+    foreign = jammer(y, 30 * n0) * LAYOUT.is_data[..., :1]
+    out, unaware = joint(y + foreign, LAYOUT), ubp.load_receiver("ls_irc")(y + foreign, LAYOUT)
+    assert decibels(out.interference / foreign.abs().square().mean((1, 2, 3))).abs().max() < 5
+    assert bit_errors(out.llr, bits, LAYOUT) < 0.7 * bit_errors(unaware.llr, bits, LAYOUT)
+
+
+def test_the_survey_finds_the_floor_beside_a_narrow_jammer():
+    y, _, n0, _ = send(LAYOUT, 0, antennas=8)
+    y = y + jammer(y, 1000.0) * (torch.arange(96) < 12).view(-1, 1)
+    first = ubp.load_receiver("ls_irc").trace(y, LAYOUT)[0]
+    assert decibels(first.belief.n0 * first.slot.scale.square() / n0).abs().max() < 3
+
+
+def test_a_decoder_is_trusted_as_far_as_it_agrees_with_the_detector():
+    def honest(seed):  # LLRs of bits that are all 1
+        return 4 + 4 * gaussian(2, 2000, 1, 2, seed=seed).real
+
+    llr, added = honest(1), honest(2)
+    added[1] = 20 * (added[1] - 2.5).sign()  # wrong in 30%
+    found = _credible(added, llr)
+    assert torch.equal(found[0], added[0])
+    assert torch.allclose(found[1].abs(), torch.tensor(math.log(0.7 / 0.3)), atol=0.25)
+
+
 def test_a_jammed_resource_block_spares_its_neighbours(joint):
     y, _, _, bits = send(LAYOUT, 12)
     jammed = y.clone()
@@ -158,7 +204,9 @@ def sweep(monkeypatch):
     return importlib.import_module("real_slots_sweep")
 
 
-@pytest.mark.parametrize("number", range(12))
+# The last ones are hard: lines of sight that users and an interferer share, a Doppler shift of
+# 1.5 kHz, and a decoder that fails on LLRs which are too sure.
+@pytest.mark.parametrize("number", [*range(12), 2242, 3344, 2255, 3398, 3310])
 def test_no_preset_loses_more_blocks_than_least_squares_in_a_random_setting(number, sweep):
     case = sweep.setting(number)
     assert not sweep.judged(case, sweep.shipped(), ("blocks",))[0], case.words

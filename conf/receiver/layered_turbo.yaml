@@ -2,15 +2,17 @@
 # and are the search's prior.
 name: layered_turbo
 pretrained: layered_turbo
-learn: [start, delays, shifts, beams, neighbours, doubt, spread, error_gain,
+learn: [start, delays, shifts, beams, neighbours, data.doubt, data.spread, error_gain,
   decoder.feedback, prior_gain]
 stages:
   survey: { family: Survey }
   pilots: { family: Wiener, layers: 2, network: 12 }
-  pilot_beams: { family: Beams, layers: 2, network: 12 }
   noise: { family: Noise }
+  white_pilots: { family: Wiener, layers: 1, network: 12 }
+  pilot_beams: { family: Beams, layers: 2, network: 12 }
   first:
     family: Detect
+    recheck: true
     detector: &ep
       learn: [damping, gain, floor]
       stages: { ep: { family: Ep, layers: 3, damping: 0.5, gain: 0.9, floor: 0.05 } }
@@ -18,4 +20,4 @@ stages:
   data: { family: Wiener, layers: 1, network: 12 }
   data_beams: { family: Beams, layers: 1, network: 12 }
   data_noise: { family: Noise, reach: 6 }
-  last: { family: Detect, detector: layered_search, stand_in: *ep, error_gain: 1.5 }
+  last: { family: Detect, detector: layered_search, stand_in: *ep, error_gain: 1.5, recheck: true }

@@ -13,13 +13,16 @@ from torch import Tensor, nn
 from unfolded_bp.beams import BeamPlan, BeamRule, dft
 from unfolded_bp.detectors.detector import Detector
 from unfolded_bp.detectors.loading import describe, load_detector, weights_file
-from unfolded_bp.errors import UsageError, check_integer, check_number, warn
+from unfolded_bp.errors import UsageError, check_choice, check_integer, check_number, warn
+from unfolded_bp.layers.channel.layout import SlotLayout
 from unfolded_bp.layers.channel.stage import ChannelStage, Slot, SlotBelief, only_layer
 from unfolded_bp.layers.scalar import Scalar
 from unfolded_bp.planes import power
 from unfolded_bp.presets import preset_file
 
 _MOST_LEVERAGE = 0.8  # an element's own share in its channel's estimate
+_USUAL_AGREEMENT = 0.9  # a decoder that succeeds may overrule a few LLRs that are too sure
+_USUAL_MISFIT = 1.5  # over the assumed noise: what right decisions seldom leave in an OFDM symbol
 
 
 class Held(nn.Module):
@@ -64,10 +67,16 @@ def _shipped(
 
 class DetectLayer(nn.Module):
     def __init__(
-        self, detector: Held, stand_in: Held | None, error_gain: float, feedback: float
+        self,
+        detector: Held,
+        stand_in: Held | None,
+        error_gain: float,
+        feedback: float,
+        recheck: bool,
     ) -> None:
         super().__init__()
         self.detector, self.stand_in, self.backend = detector, stand_in, "auto"
+        self.recheck = check_choice("value of recheck", recheck, (True, False))
         self.error_gain = Scalar(check_number("error_gain", error_gain, 0))
         self.feedback = Scalar(check_number("feedback", feedback, 0))
 
@@ -78,10 +87,32 @@ class DetectLayer(nn.Module):
         detector, layout = held(slot, self.backend), slot.layout
         y, h, n0 = handed_over(belief, slot, self.error_gain())
         plan = _plan(belief, slot) if detector.uses_plan else None
-        llr = detector(y, h, n0, plan, prior=belief.prior if held.takes_prior else None)
+        prior = belief.prior if held.takes_prior else None
+        llr = detector(y, h, n0, plan, prior=prior)
+        if self.recheck and layout.subcarrier_spacing_khz is not None:
+            excess = (
+                _misfit(y, h, n0, llr if prior is None else llr + prior, layout) / _USUAL_MISFIT
+            )
+            if (excess > 1).any():
+                llr = detector(y, h, n0 * excess.clamp_min(1), plan, prior=prior)
         if layout.has_gaps:
             llr = llr * layout.at_data(slot.is_data[None])[..., None]
         return _with_symbols(replace(belief, llr=llr), slot, self.feedback())
+
+
+@torch.no_grad()
+def _misfit(
+    y: Complex[Tensor, "D T N"],
+    h: Complex[Tensor, "D #T N M"],
+    n0: Float[Tensor, "D #T"],
+    llr: Float[Tensor, "D T M bits"],
+    layout: SlotLayout,
+) -> Float[Tensor, "D T"]:
+    """The power that the soft symbols leave of y, over N0, as a mean in each OFDM symbol."""
+    x = layout.mixture.moments(llr)[0]
+    left = layout.on_grid(power(y - (h * x[:, :, None]).sum(-1)).mean(-1) / n0)
+    counts = layout.is_data.any(-1).sum(1, keepdim=True).clamp_min(1).to(left)
+    return layout.at_data((left.sum(2, keepdim=True) / counts).expand_as(left))
 
 
 def handed_over(
@@ -117,6 +148,8 @@ class Detect(ChannelStage):
         stand_in: a quicker detector that takes its place while the receiver trains.
         error_gain: a factor on the channel's error, where that is added to the noise.
         feedback: a factor on the LLRs from which the soft symbols are made.
+        recheck: whether to detect again with more noise in the OFDM symbols that its soft symbols
+            fit badly, as where the channel moves faster than its pilots show.
     """
 
     def __init__(
@@ -127,11 +160,12 @@ class Detect(ChannelStage):
         stand_in: Any = None,
         error_gain: float = 1.0,
         feedback: float = 1.0,
+        recheck: bool = False,
     ) -> None:
         if first:
             raise UsageError("a detector needs a channel: put a stage such as Wiener before it")
         held = Held(detector), None if stand_in is None else Held(stand_in)
-        super().__init__(only_layer(DetectLayer(*held, error_gain, feedback), layers))
+        super().__init__(only_layer(DetectLayer(*held, error_gain, feedback, recheck), layers))
 
     @property
     def detectors(self) -> dict[str, Held]:
@@ -154,8 +188,21 @@ class DecodeLayer(nn.Module):
             )
         assert belief.llr is not None
         added = slot.layout.code.extrinsic(belief.llr, self.iterations).to(belief.llr.dtype)
-        belief = replace(belief, prior=self.prior_gain() * added)
+        belief = replace(belief, prior=self.prior_gain() * _credible(added, belief.llr))
         return _with_symbols(belief, slot, self.feedback())
+
+
+@torch.no_grad()
+def _credible(added: Float[Tensor, "D T M bits"], llr: Float[Tensor, "D T M bits"]) -> Tensor:
+    """A decoder that fails on overconfident LLRs is sure of wrong bits, and so contradicts them.
+
+    Two true soft bits of one bit have a product whose mean is its mean square.
+    """
+    soft = (added / 2).tanh()
+    product = soft * (llr / 2).tanh()
+    found, due = (each.sum((1, 3), keepdim=True) for each in (product, product.square()))
+    trust = ((found + 1) / (_USUAL_AGREEMENT * due + 1)).clamp_min(0)
+    return (2 * (trust * soft).atanh()).where(trust < 1, added)
 
 
 class Decode(ChannelStage):

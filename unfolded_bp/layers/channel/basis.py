@@ -30,6 +30,11 @@ class Posterior(NamedTuple):
     mean: Complex[Tensor, "D W M K N"]
     covariance: Complex[Tensor, "D W M K K"]  # at an antenna
 
+    @property
+    def seen(self) -> Float[Tensor, " D"]:
+        """How many coefficients the slot determines, in all windows together."""
+        return (1 - self.covariance.diagonal(dim1=-2, dim2=-1).real).sum((1, 2, 3))
+
 
 class Basis(NamedTuple):
     """Orthogonal columns of mean square 1. With one row each, they stand for a constant channel."""

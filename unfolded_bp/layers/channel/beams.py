@@ -20,6 +20,7 @@ from unfolded_bp.tensors import needs_derivative
 _CLOSE = 1e-3  # eigenvalues closer than this pass no gradient to their vectors
 _LEAST_POWER = 1e-6
 _MOST_RISE, _HALF_RISE_SNR = 2.0, 3.0
+_MOST_ERROR = 2.0  # over Wiener's: the beams share out a power that it has already fitted
 
 
 class _Modes(NamedTuple):
@@ -101,7 +102,8 @@ class Beams(ChannelStage):
 
     def soft_output(self, belief: SlotBelief, prepared: _Modes) -> SlotBelief:
         gain = prepared.gain(belief.memory.beams if prepared.powers is None else prepared.powers)
-        variance = (gain * prepared.variance).mean(-1).to(prepared.mean.dtype)
+        variance = gain.mean(-1).clamp_max(_MOST_ERROR) * prepared.variance[..., 0]
+        variance = variance.to(prepared.mean.dtype)
         if prepared.powers is None:
             # At a high SNR, what raises a mode that is hardly seen raises the model's own errors.
             snr = power(prepared.root).sum((-2, -1)) / belief.n0.view(-1, 1, 1)

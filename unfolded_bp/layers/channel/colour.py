@@ -67,12 +67,19 @@ class Colour(NamedTuple):
             covariance = covariance + (moved.mT @ moved.conj() / moved.shape[2])[:, None]
         return covariance
 
+    def in_cells(self, cells: Windows, exponent: float) -> Complex[Tensor, "D #S _ N N"]:
+        """The matrices at the middle of each of these cells."""
+        own = cells.cut(self.cells.owners(self.powers.device), 0)[:, cells.width // 2]
+        return self.matrices(exponent)[:, :, own]
+
     def left_by(self, wider: "Colour") -> Float[Tensor, "D #S F"]:
         """Over N0, the power at an antenna once `wider` has whitened this noise."""
-        device = self.powers.device
-        window = self.cells.cut(wider.cells.owners(device), 0)[:, self.cells.width // 2]
-        products = wider.matrices(-1)[:, :, window] * self.matrices(1).conj()
-        return products.real.sum(-1).mean(-1)[:, :, self.cells.owners(device)]
+        products = wider.in_cells(self.cells, -1) * self.matrices(1).conj()
+        return products.real.sum(-1).mean(-1)[:, :, self.cells.owners(self.powers.device)]
+
+    def along(self, covariance: Complex[Tensor, "D #S C N N"]) -> Float[Tensor, "D #S C N"]:
+        """Another covariance's power in each of the directions."""
+        return (self.directions.conj() * (covariance @ self.directions)).real.sum(-2)
 
 
 @torch.no_grad()

@@ -9,19 +9,21 @@ from torch.nn.functional import pad
 
 from unfolded_bp.errors import UsageError, check_choice, check_integer
 from unfolded_bp.layers.channel.basis import LEAST_N0
-from unfolded_bp.layers.channel.colour import edge_of, from_samples
+from unfolded_bp.layers.channel.colour import Colour, edge_of, from_samples
 from unfolded_bp.layers.channel.drift import without_drift
 from unfolded_bp.layers.channel.stage import ChannelStage, Slot, SlotBelief, only_layer
 from unfolded_bp.layers.channel.survey import surveyed
-from unfolded_bp.layers.channel.wiener import Wiener
+from unfolded_bp.layers.channel.wiener import Memory, Wiener
 from unfolded_bp.layers.channel.windows import Windows
 from unfolded_bp.planes import power
 
 _UNLIKE = 1.4  # in nats: a neighbour whose power differs by more stays out of a cell's covariance
 _BELOW_THE_SURVEY = 0.3  # where the estimate leaves few residuals, they would give far too little
+_WRONG_SYMBOL = 2.0  # the power of its error
+_ASIDE = 0.1  # a direction with far less of its power outside the streams' counts as within them
 _ROUNDS, _WIDE_SPECTRA = 3, 1.3
 _MOST_LEVERAGE = 0.97  # an element's own share in its channel's estimate
-_OVERFIT = 1.1  # `Beams` fits its powers to the noise too, and so leaves this much too little
+_OVERFIT = 1.1  # spectra are fitted to the noise too, and so leave this much too little
 
 
 class _Layer(nn.Module):
@@ -36,8 +38,7 @@ class _Layer(nn.Module):
         symbols = used.any(1).nonzero()[:, 0]
         if slot.layout.subcarrier_spacing_khz is None or not len(symbols):
             return belief
-        weight = 1 / belief.noise if belief.weight is None else belief.weight
-        spare = 1 - ((belief.error * power(belief.x)).sum(-1) * weight).clamp_max(_MOST_LEVERAGE)
+        spare = 1 - _leverage(belief, used).clamp_max(_MOST_LEVERAGE)
         residual = slot.y - (belief.h * belief.x[..., None, :]).sum(-1)
 
         cells = Windows.over(slot.y.shape[2], self.cell)
@@ -60,6 +61,13 @@ class _Layer(nn.Module):
         if belief.llr is None and belief.surveyed_n0 is not None:
             least = torch.minimum(least, _BELOW_THE_SURVEY * belief.surveyed_n0)
         n0, colour = from_samples(cells, covariance, samples, (least, belief.n0))
+        if colour is not None and belief.llr is not None:
+            colour = _without_the_signal(colour, belief)
+        elif colour is not None and isinstance(belief.memory, Memory):
+            # Learned spectra absorb a part of an interferer, and a shallow null does more harm
+            # than a deep one. The shares add up to 1 over the mean of `spare`.
+            depth = shares.sum(-1).square()[:, None, :, None]
+            colour = colour._replace(powers=1 + depth * (colour.powers - 1))
         n0 = torch.minimum(belief.n0, _OVERFIT * n0).clamp_min(LEAST_N0)
         return replace(belief, n0=n0, colour=colour and colour._replace(drift=drift))
 
@@ -84,6 +92,37 @@ class _Layer(nn.Module):
         wide = pad(grid, (0, 0) * (grid.ndim - 3) + (self.reach, self.reach))
         near = torch.tensor(cells.starts)[:, None] + torch.arange(cells.width + 2 * self.reach)
         return wide[:, :, near.to(grid.device)].transpose(1, 2).flatten(2, 3)
+
+
+def _leverage(belief: SlotBelief, used: Bool[Tensor, "S F"]) -> Float[Tensor, "D S F"]:
+    """Each element's own share in the estimate of what it receives."""
+    weight = 1 / belief.noise if belief.weight is None else belief.weight
+    leverage = (belief.error * power(belief.x)).sum(-1) * weight
+    if belief.llr is not None or not isinstance(belief.memory, Memory):
+        return leverage
+    # Errors of streams that share their pilots cancel there. The true mean is known.
+    basis, posterior = belief.memory[:2]
+    true = posterior.seen / basis.windows.cut(used, 1).sum()
+    factor = true * used.sum() / (leverage * used).sum((1, 2)).clamp_min(1e-30)
+    return leverage * factor.clamp_max(1).to(leverage).view(-1, 1, 1)
+
+
+def _without_the_signal(colour: Colour, belief: SlotBelief) -> Colour:
+    """What wrong symbols could leave in the residuals is no interference, unless pilots saw it.
+
+    They can explain power only along directions that lie within the streams' own.
+    """
+    h = colour.cells.cut(belief.h.expand(*belief.x.shape[:3], -1, -1), 2)
+    signal = torch.einsum("dscfnm,dscfkm->dcnk", h, h.conj())[:, None] / (h.shape[1] * h.shape[3])
+    strengths, directions = torch.linalg.eigh(signal.nan_to_num())
+    strengths = _WRONG_SYMBOL * strengths.clamp_min(0) / belief.n0.view(-1, 1, 1, 1)
+    room = strengths[..., None] + _ASIDE * colour.powers[..., None, :]
+    explained = 1 / (power(directions.mH @ colour.directions) / room).sum(-2)
+    powers = (colour.powers - explained).clamp_min(1)
+    if belief.colour is not None:
+        before = colour.along(belief.colour.in_cells(colour.cells, 1))
+        powers = powers.maximum(colour.powers.minimum(before))
+    return colour._replace(powers=powers)
 
 
 class Noise(ChannelStage):

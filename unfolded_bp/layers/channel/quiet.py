@@ -40,8 +40,7 @@ class Quiet(NamedTuple):
         covariance = covariance / self.samples.clamp_min(1)[..., None, None]
         cells, window = self.windows, torch.arange(covariance.shape[1], device=y.device)
         if (uneven := self._uneven(y, covariance)) is not None:
-            cells, window, shares = uneven
-            covariance = covariance[:, window] * shares[..., None, None]
+            cells, window, covariance = uneven
         n0, colour = from_samples(cells, covariance, self.samples[:, window])
         if colour is None:
             return n0, None
@@ -54,8 +53,8 @@ class Quiet(NamedTuple):
 
     def _uneven(
         self, y: Complex[Tensor, "D S F N"], covariance: Complex[Tensor, "D W N N"]
-    ) -> tuple[Windows, Int[Tensor, " C"], Float[Tensor, "D C"]] | None:
-        """Resource blocks, their windows, and each one's noise over its window's, unless even.
+    ) -> tuple[Windows, Int[Tensor, " C"], Complex[Tensor, "D C N N"]] | None:
+        """Resource blocks, their windows, and each one's covariance, unless those are even.
 
         Noise cannot exceed all that a block receives, which shows up a jammer beside it.
         """
@@ -63,8 +62,12 @@ class Quiet(NamedTuple):
         window = cells.cut(self.windows.owners(y.device), 0)[:, cells.width // 2]
         received = cells.cut(power(y).mean((1, 3)), 1).mean(2)
         mean = covariance.diagonal(dim1=-2, dim2=-1).real.mean(-1)[:, window]
-        shares = (received / mean.clamp_min(1e-30)).where(received < _UNEVEN * mean, 1.0)
-        return (cells, window, shares) if (shares < 1).any() else None
+        if not (is_spared := received < _UNEVEN * mean).any():
+            return None
+        values, directions = (each[:, window] for each in torch.linalg.eigh(covariance))
+        heard = power(cells.cut(y, 2) @ directions.conj()[:, None]).mean((1, 3))
+        values = values.minimum(heard).where(is_spared[..., None], values)
+        return cells, window, (directions * values[..., None, :]) @ directions.mH
 
 
 @lru_cache(maxsize=32)

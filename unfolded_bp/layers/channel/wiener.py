@@ -30,9 +30,10 @@ from unfolded_bp.planes import power
 # The spectra before anything is seen: most power is early and slow, and a little comes late.
 _START = {"early_us": 0.25, "late_us": 1.5, "late_share": 0.02, "shift_hz": 100.0}
 _USUAL_US = (-0.5, 2.0)  # a stream that peaks elsewhere is moved into this part of the basis
+_USUAL_HZ, _FAST_HZ, _FAST_POSITIONS, _FAST_N0 = 700.0, 1600.0, 3, 0.01  # a wider basis costs time
 _TRUST_IN_N0 = 2.0  # it counts as much as this many elements of pure noise
 _LEAST_SINGLE_N0 = 3e-4  # single precision cannot follow the noise further down within a stage
-_ALONG_AN_INTERFERER = 0.1  # how far a stream's estimate is drawn to 0 in an interferer's direction
+_STALE = 4.0  # where N0 has since fallen by this factor, the spectra were fitted to an interferer
 
 
 class View(NamedTuple):
@@ -52,6 +53,7 @@ class Memory(NamedTuple):
     delays: Spectrum | None = None
     shifts: Spectrum | None = None
     beams: Profile | None = None  # left by `Beams`
+    n0: Float[Tensor, " D"] | None = None  # that the spectra go with
 
 
 class _Prepared(NamedTuple):
@@ -61,6 +63,7 @@ class _Prepared(NamedTuple):
     n0: Float[Tensor, " D"]  # that the evidence assumes
     pilots: Int[Tensor, ""] | None  # their number, where the evidence is of them alone
     weight: Float[Tensor, "D S F"] | None  # where it is of data too
+    may_lower_n0: bool = False
 
 
 class WienerLayer(nn.Module):
@@ -75,24 +78,23 @@ class WienerLayer(nn.Module):
         paths, last, n0 = prepared.paths, belief.memory, belief.n0.clamp_min(LEAST_N0)
         goes_on = self.start is None and isinstance(last, Memory)
         goes_on = goes_on and last.view.span == prepared.view.span
-        by_delay, by_shift = self._refitted(last) if goes_on else self._first(belief, paths)
+        by_delay, by_shift = (self._refitted if goes_on else self._first)(belief, paths)
         by_delay, by_shift = (each.to(paths.delays_us.dtype) for each in (by_delay, by_shift))
         delays = Spectrum.of(by_delay, paths.by_delay)
         shifts = Spectrum.of(by_shift / by_shift.sum(-1, keepdim=True), paths.by_shift)
         root = kronecker(shifts.root, delays.root)
         posterior, misfit = solve(prepared.evidence, root, n0 / prepared.n0)
         if prepared.pilots is not None:  # what the basis cannot hold is noise too
-            unseen = posterior.covariance.diagonal(dim1=-2, dim2=-1).real
-            spare = (prepared.pilots - (1 - unseen).sum((1, 2, 3))).clamp_min(0)
+            spare = (prepared.pilots - posterior.seen).clamp_min(0)
             trust, before, least = _TRUST_IN_N0, torch.ones_like(n0), prepared.n0
-            if belief.surveyed_n0 is not None:
+            if prepared.may_lower_n0:
                 trust, before = trust / posterior.mean.shape[-1], n0 / prepared.n0
                 is_double = root.dtype == torch.complex128
                 least = torch.full_like(n0, LEAST_N0 if is_double else _LEAST_SINGLE_N0)
             excess = ((misfit + trust * before) / (spare + trust)).to(n0.dtype)
             n0 = (prepared.n0 * excess).clamp_min(least)
         beams = last.beams if goes_on else None
-        memory = Memory(paths.basis, posterior, prepared.view, delays, shifts, beams)
+        memory = Memory(paths.basis, posterior, prepared.view, delays, shifts, beams, n0)
         return replace(belief, n0=n0, weight=prepared.weight, memory=memory)
 
     def _first(self, belief: SlotBelief, paths: Paths) -> tuple[Profile, Profile]:
@@ -105,7 +107,8 @@ class WienerLayer(nn.Module):
         gains = gains_of(belief)[..., None]
         return gains * delays / delays.sum(-1, keepdim=True), shifts.expand(*gains.shape[:2], -1)
 
-    def _refitted(self, last: Memory) -> tuple[Profile, Profile]:
+    def _refitted(self, belief: SlotBelief, paths: Paths) -> tuple[Profile, Profile]:
+        last: Memory = belief.memory
         assert last.delays and last.shifts and self.delays and self.shifts
         _, mean, covariance = last.posterior
         sizes = last.shifts.root.shape[-1], last.delays.root.shape[-1]
@@ -119,10 +122,12 @@ class WienerLayer(nn.Module):
             shares = (spectrum.share_of(torch.einsum(traced, each)) for each in (found, seen))
             return rule(spectrum.powers, *shares)
 
-        return (
-            refit(self.delays, last.delays, "dmtktl->dmkl"),
-            refit(self.shifts, last.shifts, "dmtkuk->dmtu"),
-        )
+        delays = refit(self.delays, last.delays, "dmtktl->dmkl")
+        shifts = refit(self.shifts, last.shifts, "dmtkuk->dmtu")
+        if last.n0 is None or not (is_stale := (last.n0 > _STALE * belief.n0)[:, None, None]).any():
+            return delays, shifts
+        new_delays, new_shifts = self._first(belief, paths)
+        return new_delays.where(is_stale, delays), new_shifts.where(is_stale, shifts)
 
 
 class Wiener(ChannelStage):
@@ -134,7 +139,8 @@ class Wiener(ChannelStage):
         doubt: an element's noise grows by this times the power of its symbols' errors.
         spread: the share of a symbol's variance that is added to its energy.
         window: the subcarriers that are filtered together. All windows share the spectra.
-        most_delay_us, most_doppler_hz: paths beyond these count as noise.
+        most_delay_us, most_doppler_hz: paths beyond these count as noise. Left out, the shift is
+            700 Hz, or 1600 Hz where three DMRS positions or an SNR of 20 dB can show that much.
     """
 
     def __init__(
@@ -148,7 +154,7 @@ class Wiener(ChannelStage):
         spread: float = 1.0,
         window: int = USUAL_WIDTH,
         most_delay_us: float = 5.0,
-        most_doppler_hz: float = 700.0,
+        most_doppler_hz: float | None = None,
     ) -> None:
         rules = zip(*(refits(layers, step, inertia, network) for _ in range(2)), strict=True)
         super().__init__(
@@ -159,19 +165,23 @@ class Wiener(ChannelStage):
             self.layers[0].register_module(name, None if first else scalar)
         self.window = check_integer("window", window, USUAL_WIDTH // 4)
         self.most_delay_us = check_number("most_delay_us", most_delay_us, 0, 100)
-        self.most_doppler_hz = check_number("most_doppler_hz", most_doppler_hz, 0, 1e5)
+        self.most_doppler_hz = most_doppler_hz
+        if most_doppler_hz is not None:
+            self.most_doppler_hz = check_number("most_doppler_hz", most_doppler_hz, 0, 1e5)
 
     def prepare(self, belief: SlotBelief, slot: Slot) -> _Prepared:
         (symbols, subcarriers), first = slot.y.shape[1:3], self.layers[0]
+        first_n0 = slot.n0 if belief.surveyed_n0 is None else belief.surveyed_n0
+        shift_hz = self._most_shift_hz(slot, first_n0)
         paths = paths_within(
             self.most_delay_us,
-            self.most_doppler_hz,
+            shift_hz,
             symbols,
             Windows.over(subcarriers, self.window),
             slot.layout.subcarrier_spacing_khz,
             slot.y.device,
             working_type(slot.y, belief.n0),
-            is_sharp(slot.n0 if belief.surveyed_n0 is None else belief.surveyed_n0),
+            is_sharp(first_n0),
         )
         n0, basis = belief.n0.clamp_min(LEAST_N0), paths.basis
         colour, ramp, noise = None, None, n0.view(-1, 1, 1)
@@ -182,7 +192,7 @@ class Wiener(ChannelStage):
             timing_us, frequency_hz = belief.offsets
             moved = Offsets(timing_us - timing_us.clamp(*_USUAL_US), frequency_hz)
             ramp = moved.ramp(slot.layout.seconds(n0), slot.layout.hertz(n0))
-        view = View(colour, ramp, (self.most_delay_us, self.most_doppler_hz, self.window))
+        view = View(colour, ramp, (self.most_delay_us, shift_hz, self.window))
         whitener = colour and colour.matrices(-0.5)[:, 0]
         if belief.llr is None:
             x, weight = slot.pilots[None], weight_of_pilots(belief, slot, noise)
@@ -190,7 +200,8 @@ class Wiener(ChannelStage):
                 slot.y, x if ramp is None else x * ramp, weight, None, whitener
             )
             used = basis.windows.cut(slot.pilots.any(-1), 1).sum()
-            return _Prepared(paths, view, evidence, n0, used, None)
+            is_new = belief.surveyed_n0 is not None and belief.memory is None
+            return _Prepared(paths, view, evidence, n0, used, None, is_new)
         h = belief.h if colour is None else colour.whitened(belief.h)
         errors = (belief.variance * (power(h).mean(-2) + belief.error)).sum(-1)
         weight = 1 / (noise + first.doubt() * errors)  # type: ignore[operator]
@@ -202,6 +213,13 @@ class Wiener(ChannelStage):
     def soft_output(self, belief: SlotBelief, prepared: Any) -> SlotBelief:
         return with_channel(belief, belief.memory.posterior)
 
+    def _most_shift_hz(self, slot: Slot, n0: Float[Tensor, " D"]) -> float:
+        if self.most_doppler_hz is not None:
+            return self.most_doppler_hz
+        has_pilots = slot.pilots.flatten(1).any(1)
+        positions = (has_pilots & ~has_pilots.roll(1)).sum()
+        return _FAST_HZ if (positions >= _FAST_POSITIONS) | (n0 < _FAST_N0).any() else _USUAL_HZ
+
 
 def weight_of_pilots(
     belief: SlotBelief, slot: Slot, noise: Float[Tensor, "D #S #F"]
@@ -212,27 +230,18 @@ def weight_of_pilots(
 
 
 def gains_of(belief: SlotBelief) -> Float[Tensor, "D M"]:
-    return (power(belief.h).mean(-2) + belief.error).mean((1, 2))
+    """Where each stream sends. Elsewhere its estimate rests on nothing."""
+    sent = power(belief.x) + belief.variance
+    received = (power(belief.h).mean(-2) + belief.error) * sent
+    return received.sum((1, 2)) / sent.sum((1, 2)).clamp_min(1e-30)
 
 
 def with_channel(belief: SlotBelief, posterior: Posterior) -> SlotBelief:
     """Expand a posterior over the slot, and undo the view in which it was found."""
     colour, ramp, _ = belief.memory.view
-    h, error = belief.memory.basis.channel(_coloured(posterior, colour) if colour else posterior)
+    if colour is not None:
+        matrices = colour.matrices(0.5)[:, 0, :, None].to(posterior.mean)
+        posterior = posterior._replace(mean=posterior.mean @ matrices.mT)
+    h, error = belief.memory.basis.channel(posterior)
     h = h if ramp is None else h * ramp[..., None, :]
     return replace(belief, h=h.to(belief.x.dtype), error=error.to(belief.n0.dtype))
-
-
-def _coloured(posterior: Posterior, colour: Colour) -> Posterior:
-    """Its prior was white after whitening, and so far too wide along an interferer."""
-    root, mean, covariance = posterior
-    error = (root.conj() * (root @ covariance)).real.sum((-2, -1))
-    powers, directions = colour.powers[:, 0, :, None], colour.directions[:, 0, :, None].to(mean)
-    along, error = mean @ directions.conj(), error[..., None]
-    energy = power(root @ along).sum(-2).clamp_min(1e-30)
-    doubt = error / (error + energy.mean(-1, keepdim=True))
-    kept = 1 / (1 + _ALONG_AN_INTERFERER * (powers - 1) * doubt)
-    # A stream may well come from where the interferer does, as along one line of sight.
-    kept = torch.maximum(kept, 1 - error / energy)
-    along = along * (kept * powers.sqrt())[..., None, :].to(mean.dtype)
-    return Posterior(root, along @ directions.mT, covariance)
