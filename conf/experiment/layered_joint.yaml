@@ -36,5 +36,5 @@ mix:
 training:
   steps: 1260
   learning_rate: 0.01
-  validations: 3
+  validations: 1 # a few slots at high SNRs would otherwise choose weights that have not settled
   validation_vectors: 24000
