@@ -204,9 +204,9 @@ def sweep(monkeypatch):
     return importlib.import_module("real_slots_sweep")
 
 
-# The last ones are hard: lines of sight that users and an interferer share, a Doppler shift of
-# 1.5 kHz, and a decoder that fails on LLRs which are too sure.
-@pytest.mark.parametrize("number", [*range(12), 2242, 3344, 2255, 3398, 3310])
+# The last ones are hard: lines of sight that users and an interferer share, fading that outruns
+# the pilots, and a decoder that fails on LLRs which are too sure.
+@pytest.mark.parametrize("number", [*range(12), 2242, 3344, 2255, 3398, 6246, 3310])
 def test_no_preset_loses_more_blocks_than_least_squares_in_a_random_setting(number, sweep):
     case = sweep.setting(number)
     assert not sweep.judged(case, sweep.shipped(), ("blocks",))[0], case.words

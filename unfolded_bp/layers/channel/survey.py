@@ -21,6 +21,7 @@ from unfolded_bp.planes import power
 # In turns a subcarrier: a cyclic prefix. A stream that shares the pilots lies at a quarter.
 _MOST_DELAY, _DELAY_STEPS, _USUAL_DELAY_US = 0.075, 25, 0.5
 _MOST_SHIFT_HZ, _SHIFT_STEPS, _USUAL_SHIFT_HZ = 2000.0, 80, 300.0
+_LEAST_COHERENCE = 0.6
 _HINT_FACTOR = 2.0  # a given n0 counts within this factor of the slot's own
 _UNSEEN_N0 = 0.1  # of the received power, where data covers every pilot
 _BEYOND_THE_PEAK = 1.3  # a stream's power over that at its strongest delay
@@ -97,7 +98,11 @@ def _peaks(
     fit = (turns * ((at_peak @ at_peak.mH).mT @ turns).conj()).real.sum(2)
     in_a_window = runs.energy.sum(0).amax(0).clamp_min(1e-30)[:, None]
     shift = _likeliest(fit * to_nats / in_a_window, shifts / _USUAL_SHIFT_HZ)
-    return Offsets(delays_us[place], shifts[shift]), gains.clamp_min(LEAST_N0)
+    # Where fading outruns the pilots, the turn between them is chance, and no offset.
+    alone = power(at_peak).sum((2, 3))
+    in_step = (len(runs.seconds) - 1) * alone * snr / (1 + snr)
+    is_coherent = fit.amax(-1) - alone > _LEAST_COHERENCE * in_step
+    return Offsets(delays_us[place], shifts[shift] * is_coherent), gains.clamp_min(LEAST_N0)
 
 
 def _likeliest(fit: Float[Tensor, "D M P"], offsets: Float[Tensor, " P"]) -> Int[Tensor, "D M"]:
