@@ -33,7 +33,7 @@ _USUAL_US = (-0.5, 2.0)  # a stream that peaks elsewhere is moved into this part
 _USUAL_HZ, _FAST_HZ, _FAST_POSITIONS, _FAST_N0 = 700.0, 1600.0, 3, 0.01  # a wider basis costs time
 _TRUST_IN_N0 = 2.0  # it counts as much as this many elements of pure noise
 _LEAST_SINGLE_N0 = 3e-4  # single precision cannot follow the noise further down within a stage
-_STALE = 4.0  # where N0 has since fallen by this factor, the spectra were fitted to an interferer
+_STALE = 4.0  # where N0 has since fallen by this factor, the delays were fitted to an interferer
 
 
 class View(NamedTuple):
@@ -126,8 +126,7 @@ class WienerLayer(nn.Module):
         shifts = refit(self.shifts, last.shifts, "dmtkuk->dmtu")
         if last.n0 is None or not (is_stale := (last.n0 > _STALE * belief.n0)[:, None, None]).any():
             return delays, shifts
-        new_delays, new_shifts = self._first(belief, paths)
-        return new_delays.where(is_stale, delays), new_shifts.where(is_stale, shifts)
+        return self._first(belief, paths)[0].where(is_stale, delays), shifts
 
 
 class Wiener(ChannelStage):
@@ -231,9 +230,9 @@ def weight_of_pilots(
 
 def gains_of(belief: SlotBelief) -> Float[Tensor, "D M"]:
     """Where each stream sends. Elsewhere its estimate rests on nothing."""
-    sent = power(belief.x) + belief.variance
+    sent = power(belief.x) + belief.variance + 1e-9  # a stream may send nothing at all
     received = (power(belief.h).mean(-2) + belief.error) * sent
-    return received.sum((1, 2)) / sent.sum((1, 2)).clamp_min(1e-30)
+    return received.sum((1, 2)) / sent.sum((1, 2))
 
 
 def with_channel(belief: SlotBelief, posterior: Posterior) -> SlotBelief:
