@@ -66,8 +66,8 @@ def test_commands(page, command, tmp_path, monkeypatch):
             arguments = [word for word in arguments if not word.startswith("code.")]
             arguments += ["link.prbs=1"] * ("link=pilots" not in kept)
             arguments += ["batch=1", "sweep.step=10"] * (name == "evaluate")
-        arguments = kept if "link=recorded" in kept else arguments  # it simulates nothing
-        command(name, *arguments, out=f"out{place}")
+        is_drawn = "link=recorded" not in kept  # a recording refuses the keys of a simulation
+        command(name, *(arguments if is_drawn else kept), out=f"out{place}", quick=is_drawn)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
