@@ -112,7 +112,8 @@ def sionna():
 
 
 def slots():
-    receivers = ["layered_joint", "layered_turbo", "ls_irc", "lmmse_search", "true_search"]
+    receivers = ["layered_joint", "layered_turbo", "ls_mmse", "lmmse_search", "true_search"]
+    receivers.append("ls_irc")
     for slot in (
         {"pusch": {"prbs": 1, "decoder": "sionna"}},
         {"flat": {"code": {"rate": 0.5, "length": 64}}},

@@ -145,8 +145,10 @@ def test_beams_clean_a_narrow_channel_and_spare_a_white_one():
         assert least < mse(beams.h, batch.h) / mse(white.h, batch.h) < most
 
 
-def test_gradients_are_those_of_finite_differences(monkeypatch):
-    monkeypatch.setattr("unfolded_bp.layers.channel.beams._CLOSE", 1e-7)  # which damps on purpose
+@pytest.mark.parametrize(("is_damped", "tolerance"), [(True, 0.01), (False, 1e-5)])
+def test_gradients_are_those_of_finite_differences(monkeypatch, is_damped, tolerance):
+    if not is_damped:
+        monkeypatch.setattr("unfolded_bp.layers.channel.beams._CLOSE", 1e-7)
     layout, net = comb_layout(2, 12), {"layers": 2, "network": 3}
     y, _, n0, _ = send(layout, 3, antennas=3, slots=1)
     receiver = receiver_of(
@@ -174,7 +176,7 @@ def test_gradients_are_those_of_finite_differences(monkeypatch):
             for each, step in zip(moved, steps, strict=True):
                 each.data += factor * step
             ends.append(loss().item())
-        assert (ends[0] - ends[1]) / 2 == pytest.approx(float(expected), rel=1e-5)
+        assert (ends[0] - ends[1]) / 2 == pytest.approx(float(expected), rel=tolerance)
 
 
 @pytest.mark.parametrize("snr_db", [-5, 10, 30])

@@ -17,7 +17,7 @@ from unfolded_bp.layers.scalar import PerLayer, Scalar, per_layer
 from unfolded_bp.planes import power
 from unfolded_bp.tensors import needs_derivative
 
-_CLOSE = 1e-3  # eigenvalues closer than this pass no gradient to their vectors
+_CLOSE = 5e-4  # eigenvalues closer than this pass no gradient to their vectors
 _LEAST_POWER = 1e-6
 _MOST_RISE, _HALF_RISE_SNR = 2.0, 3.0
 _MOST_ERROR = 2.0  # over Wiener's: the beams share out a power that it has already fitted
