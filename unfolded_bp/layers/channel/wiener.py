@@ -109,7 +109,7 @@ class WienerLayer(nn.Module):
 
     def _refitted(self, belief: SlotBelief, paths: Paths) -> tuple[Profile, Profile]:
         last: Memory = belief.memory
-        assert last.delays and last.shifts and self.delays and self.shifts
+        assert last.delays and last.shifts and last.n0 is not None and self.delays and self.shifts
         _, mean, covariance = last.posterior
         sizes = last.shifts.root.shape[-1], last.delays.root.shape[-1]
         identity = torch.eye(mean.shape[3], dtype=mean.dtype, device=mean.device)
@@ -124,7 +124,7 @@ class WienerLayer(nn.Module):
 
         delays = refit(self.delays, last.delays, "dmtktl->dmkl")
         shifts = refit(self.shifts, last.shifts, "dmtkuk->dmtu")
-        if last.n0 is None or not (is_stale := (last.n0 > _STALE * belief.n0)[:, None, None]).any():
+        if not (is_stale := (last.n0 > _STALE * belief.n0)[:, None, None]).any():
             return delays, shifts
         return self._first(belief, paths)[0].where(is_stale, delays), shifts
 
