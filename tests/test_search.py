@@ -69,6 +69,36 @@ def test_small_systems_against_exhaustive_search(
         assert ours < 1.05 * best, name
 
 
+@BACKENDS
+@pytest.mark.parametrize("size", [(4, 2, 4, 4), (3, 4, 2, 0), (2, 1, 8, 14)])
+@pytest.mark.parametrize("with_prior", [False, True])
+@torch.no_grad()
+def test_layered_search_is_exact_for_up_to_256_candidates(size, with_prior, backend):
+    batch, prior = draw(*size, with_prior)
+    llr = exhaustive(batch, prior)[0]
+    plain = {"short": {"scalars": {"gain": 1, "knee": 1e4}, "most_misfit": None}}
+    changes = {"preset": "layered_search", "pretrained": False, "stages": plain}
+    found = ubp.load_detector(changes, size[2], backend=backend).detect(
+        batch.y, batch.h, batch.n0, prior=prior
+    )
+    posterior, inside = found.llr + (0 if prior is None else prior), llr.abs() < 30
+    torch.testing.assert_close(posterior[inside], llr[inside], rtol=2e-3, atol=2e-3)
+    assert not found.searches.any()
+
+
+@torch.no_grad()
+def test_noisy_vectors_skip_the_long_lists_and_lose_next_to_nothing():
+    batch = ubp.Link(ubp.Rayleigh(16, 8), "16qam").draw(3000, -2)
+    found = ubp.load_detector("layered_search", 4).detect(batch.y, batch.h, batch.n0)
+    long_list = {"search": {"paths": 2048, "margin": 14, "decision": "soft"}}
+    best = ubp.load_detector({"preset": "kbest", "stages": long_list}, 4)(
+        batch.y, batch.h, batch.n0
+    )
+    assert (found.searches > 1).float().mean() < 0.002
+    ours, least = (cross_entropy(each, batch.bits).mean() for each in (found.llr, best))
+    assert ours < 1.02 * least
+
+
 def plain_k_best(y, h, n0, levels, paths):
     """The best path, with the unknowns sorted by explicit Schur complements."""
     h, y = np.block([[h.real, -h.imag], [h.imag, h.real]]), np.concatenate([y.real, y.imag])
@@ -114,6 +144,7 @@ LADDERS = {
     "ends_with_ep": [search(paths=2, settle_below=-1, misfit_weight=1), ("Ep", 3, {})],
     "gamp_guides": [("MmseBp", 1, {"scope": "array"}), ("Gamp", 3, {}), search(guide=0.2)],
     "misfit": [search(paths=2, most_misfit=0), search(paths=20, margin=2, most_misfit=1)],
+    "noisy": [search(paths=2, settle_below=-9, noise_weight=50), search(paths=40, small_paths=5)],
     "sphere": [search(paths=2), ("SphereSearch", 1, {"nodes": 1000})],
 }
 

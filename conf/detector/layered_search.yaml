@@ -16,17 +16,20 @@ stages:
     misfit_weight: 1.25
     evidence_weight: 1
     most_misfit: 2
+    whole_up_to: 256
     scalars: { knee: 15, dropped_slope: 1.5 }
   ep: { family: Ep, layers: 3, damping: 0.3, gain: 0.8, floor: 0.1 }
   guided:
     family: ubp.ListSearch
     layers: 1
     paths: 48
+    small_paths: 16
     guide: 0.15
     guide_floor: 0.15
     settle_below: 1.5
     misfit_weight: 3
     evidence_weight: 1.7
+    noise_weight: 50
     most_misfit: 2
     scalars: { knee: 15, dropped_slope: 1.5 }
   long_ep: { family: Ep, layers: 10, damping: 0.5, gain: 0.8, floor: 0.1 }

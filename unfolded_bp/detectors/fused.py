@@ -44,14 +44,14 @@ def detect(
 
     (drops, antennas, users), vectors = call.h.shape, call.y.shape[1]
     steps = [
-        Step(*stage.kernel(vectors))._replace(
+        Step(*stage.kernel(vectors, users))._replace(
             first=k == 0, last=k == len(stages) - 1, searches=isinstance(stage, SearchStage)
         )
         for k, stage in enumerate(stages)
     ]
     if fallback:
         at_hand = is_linear_mmse(stages[0])
-        linear = steps.pop(0) if at_hand else Step(*LINEAR_MMSE.kernel(vectors), True, True)
+        linear = steps.pop(0) if at_hand else Step(*LINEAR_MMSE.kernel(vectors, users), True, True)
         remember = Step("fallback", [{"passed_on": at_hand}], "remember")
         steps = [linear, remember, *steps, Step("fallback", [], "compare")]
     uses_plan = any(stage.uses_plan for stage in stages)

@@ -12,7 +12,7 @@ from unfolded_bp.simulation.snr import snr_list
 
 STALE = "stale"  # the key of an earlier evaluation's detectors that start afresh
 # Presets whose stages have gained an option, which the trainings begun before them lack.
-_GAINED = {"ep_learned": "least_site", "layered_search": "most_misfit"}
+_GAINED = {"ep_learned": "least_site", "layered_search": "noise_weight"}
 
 
 def from_format_2(old: dict[str, Any]) -> dict[str, Any]:

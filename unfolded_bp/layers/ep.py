@@ -168,7 +168,7 @@ class Ep(FusedStage):
         scale = most / torch.maximum(lead.abs(), most)
         return Belief(scale * belief.q, scale * belief.p)
 
-    def kernel(self, vectors: int) -> Kernel:
+    def kernel(self, vectors: int, users: int) -> Kernel:
         layers: Any = self.layers
         rows = [
             {

@@ -155,7 +155,7 @@ class Gamp(FusedStage):
             to_planes(r), real_form(xi), power(xi), observation.n0, _ordinary_energy(observation)
         )
 
-    def kernel(self, vectors: int) -> Kernel:
+    def kernel(self, vectors: int, users: int) -> Kernel:
         rows = [
             {name: value_or(getattr(each, name)) for name in self._names} for each in self.layers
         ]

@@ -8,7 +8,7 @@ trains, and the test that settles a vector.
 from dataclasses import replace
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from torch import Tensor, nn
 
 from unfolded_bp.errors import check_number
@@ -72,6 +72,8 @@ class SearchLayer(nn.Module):
         log_lost = (lost + LEAST_MASS).log()
         doubt = log_lost + self.settings.misfit_weight * misfit
         doubt = doubt - self.settings.evidence_weight * evidence
+        noise_weight = self.settings.for_size(users, qam).noise_weight
+        doubt = doubt - noise_weight * _noisiness(p[:, :, 0], idle, qam)
         settled = found.settled if self.settings.nodes else doubt < self.settings.settle_below
 
         llr = _llr(mass, qam)
@@ -106,10 +108,11 @@ class SearchLayer(nn.Module):
             if earlier is not None:
                 choice = _index(earlier.x, qam).flatten(0, 1).flatten(1).gather(1, order)
                 radius = tree.cost_of(choice).detach()
-        margin = torch.full_like(by_chance, self.settings.margin)
+        sized = self.settings.for_size(shape[-1], qam)
+        margin = torch.full_like(by_chance, sized.margin)
         if earlier is not None and radius is None:  # nats mean nothing where N0 is understated
             margin = margin.where(earlier.excess.flatten() <= CHANCE_EXCESS, WIDE_MARGIN)
-        descent = self._descend(tree, margin, radius)
+        descent = self._descend(tree, sized.paths, margin, radius)
         back = order.argsort(1)
         x = tree.levels[descent.choice.gather(1, back)].view(shape)
         mass = descent.mass.take_along_dim(back.unsqueeze(2), 1).view(*shape, -1)
@@ -130,10 +133,10 @@ class SearchLayer(nn.Module):
             found = found._replace(x=x, cost=best, chance=earlier.chance, mass=mass)
         return found, descent.lost.view_as(cost)
 
-    def _descend(self, tree: Tree, margin: Tensor, radius: Tensor | None) -> Descent:
+    def _descend(self, tree: Tree, paths: int, margin: Tensor, radius: Tensor | None) -> Descent:
         """`descend`, on as many vectors at a time as the memory allows."""
         count, size, width = tree.own.shape
-        paths = self.settings.paths or max(1, self.settings.nodes // size)
+        paths = paths or max(1, self.settings.nodes // size)
         step = max(1, _LISTED_AT_ONCE // (paths * size * width))
         dropped, parts = (self._value("dropped_weight"), self._value("dropped_slope")), []
         for some in (slice(start, start + step) for start in range(0, count, step)):
@@ -176,6 +179,14 @@ def _index(x: Float[Tensor, "D T 2 M"], qam: Constellation) -> Tensor:
 
 def _at(by_level: Float[Tensor, "D T 2 M levels"], x: Tensor, qam: Constellation) -> Tensor:
     return by_level.gather(-1, _index(x, qam).unsqueeze(-1))
+
+
+def _noisiness(
+    snr: Float[Tensor, "D 1 M"], idle: Bool[Tensor, "D 1 M"], qam: Constellation
+) -> Float[Tensor, "D 1"]:
+    """Chernoff's bound on mistaking a level without any interference, as a mean over the users."""
+    bounds = (-(qam.half_spacing**2) * snr.detach()).exp() * ~idle
+    return bounds.sum(-1) / (~idle).sum(-1).clamp_min(1)
 
 
 def _feature(value: Tensor) -> Tensor:

@@ -225,7 +225,7 @@ class MfGabp(FusedStage):
         scale = prepared.n0 / torch.maximum(disturbance, prepared.n0)
         return Belief(scale * belief.q, scale * belief.p)
 
-    def kernel(self, vectors: int) -> Kernel:
+    def kernel(self, vectors: int, users: int) -> Kernel:
         layers: Any = self.layers
         rows = [{**curve_columns(layers[0].f1), "damping": 0.0, "first_set": 0, "visits": 0}]
         for layer in layers[1:]:

@@ -101,7 +101,7 @@ class MmseBp(FusedStage):
     def is_linear_mmse(self) -> bool:
         return self.scope == "array" and len(self.layers) == 1 and self.layers[0].f1 is None
 
-    def kernel(self, vectors: int) -> Kernel:
+    def kernel(self, vectors: int, users: int) -> Kernel:
         layers: Any = self.layers
         rows = [{**curve_columns(each.f1), "damping": value_or(each.damping)} for each in layers]
         return Kernel("mmse_bp", rows, "run_groups" if self.uses_plan else "run_array")

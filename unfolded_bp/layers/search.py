@@ -47,6 +47,10 @@ class ListSearch(SearchStage):
         most_misfit: above this misfit, N0 is taken to be understated. The LLRs then shrink, and
             well above it the next list has no margin. None for never.
         scalars: starting values of the soft output's scalars, by name.
+        noise_weight: the noise's share in the doubt, for up to 16 users. Where they would err even
+            without interference, many candidates are plausible, and a longer list adds nothing.
+        small_paths: `paths` for systems of up to 12 users, whose trees are shallow.
+        whole_up_to: a tree of at most this many candidates is searched whole, which is exact.
     """
 
     takes_prior = True
@@ -67,14 +71,18 @@ class ListSearch(SearchStage):
         evidence_weight: float = 0.0,
         scalars: dict[str, float] | None = None,
         most_misfit: float | None = None,
+        noise_weight: float = 0.0,
+        small_paths: int | None = None,
+        whole_up_to: int | None = None,
     ) -> None:
-        if check_integer("paths", paths) > MOST_PATHS:
-            raise UsageError(f"paths={paths} is past the limit of {MOST_PATHS}")
         in_pairs = check_choice("order", order, ("unknowns", "users")) == "users"
         if check_number("guide", guide, 0) and (first or in_pairs):
             raise UsageError("a guided search needs a stage before it, and order: unknowns")
         settings = Settings(
-            paths=int(paths),
+            paths=_checked_paths("paths", paths),
+            small_paths=0 if small_paths is None else _checked_paths("small_paths", small_paths),
+            whole_up_to=0 if whole_up_to is None else _checked_paths("whole_up_to", whole_up_to),
+            noise_weight=check_number("noise_weight", noise_weight, 0),
             margin=WIDE_MARGIN
             if margin is None
             else check_number("margin", margin, 0, WIDE_MARGIN),
@@ -93,8 +101,8 @@ class ListSearch(SearchStage):
         )
         super().__init__([_layer(constellation, first, layers, settings, scalars)])
 
-    def kernel(self, vectors: int) -> Kernel:
-        return _kernel(self.layers[0])
+    def kernel(self, vectors: int, users: int) -> Kernel:
+        return _kernel(self.layers[0], users)
 
 
 class SphereSearch(SearchStage):
@@ -137,8 +145,14 @@ class SphereSearch(SearchStage):
         )
         super().__init__([_layer(constellation, first, layers, settings, scalars)])
 
-    def kernel(self, vectors: int) -> Kernel:
-        return _kernel(self.layers[0])
+    def kernel(self, vectors: int, users: int) -> Kernel:
+        return _kernel(self.layers[0], users)
+
+
+def _checked_paths(name: str, paths: float) -> int:
+    if check_integer(name, paths) > MOST_PATHS:
+        raise UsageError(f"{name}={paths} is past the limit of {MOST_PATHS}")
+    return int(paths)
 
 
 def _layer(
@@ -154,10 +168,11 @@ def _layer(
     return SearchLayer(constellation, settings, starts | (scalars or {}))
 
 
-def _kernel(layer: Any) -> Kernel:
+def _kernel(layer: Any, users: int) -> Kernel:
     row = {name: value_or(getattr(layer, name, None), 1.0) for name in _OWN | _LATER | _GUIDED}
     limits = {"prior_floor": PRIOR_FLOOR, "feature_limit": list_search.FEATURE_LIMIT}
     limits |= {"most_evidence": list_search.MOST_EVIDENCE, "barred": BARRED}
     limits |= {"weak_share": WEAK_SHARE, "wide_margin": WIDE_MARGIN}
     limits["chance_excess"] = list_search.CHANCE_EXCESS
-    return Kernel("list_search", [{**layer.settings._asdict(), **row, **limits}])
+    settings = layer.settings.for_size(users, layer.constellation)
+    return Kernel("list_search", [{**settings._asdict(), **row, **limits}])

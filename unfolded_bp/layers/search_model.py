@@ -8,6 +8,7 @@ from torch import Tensor
 
 from unfolded_bp.layers.observation import IDLE_SHARE, Observation, noise_floor
 from unfolded_bp.layers.search_tree import (
+    WIDE_MARGIN,
     Tree,
     smallest_pivots_first,
 )
@@ -19,6 +20,8 @@ PRIOR_FLOOR = 0.1  # added to a prior's variance, in units of w^2
 BARRED = 1e6  # the cost of a level that an idle user may not take
 # A user is weak below this share of the mean energy, if its neighbouring levels lie within a nat.
 WEAK_SHARE = 0.1
+SMALL_USERS = 12  # as many as a 5G slot has pilots for
+NOISY_USERS = 16  # with more, later stages still gain a little on noisy vectors
 
 
 class Settings(NamedTuple):
@@ -37,6 +40,19 @@ class Settings(NamedTuple):
     evidence_weight: float = 0.0
     idle_share: float = IDLE_SHARE
     most_misfit: float = math.inf
+    noise_weight: float = 0.0
+    small_paths: int = 0
+    whole_up_to: int = 0
+
+    def for_size(self, users: int, qam: Constellation) -> "Settings":
+        """With the list and the doubt that so many users get."""
+        if users > NOISY_USERS:
+            return self._replace(noise_weight=0.0)
+        if (leaves := 2 ** (qam.bits_per_symbol * users)) <= self.whole_up_to:
+            return self._replace(paths=leaves, margin=WIDE_MARGIN)
+        if self.small_paths and users <= SMALL_USERS:
+            return self._replace(paths=self.small_paths)
+        return self
 
 
 def build_tree(

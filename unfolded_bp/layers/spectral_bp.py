@@ -133,7 +133,7 @@ class SpectralBp(FusedStage):
             n0=n0,
         )
 
-    def kernel(self, vectors: int) -> Kernel:
+    def kernel(self, vectors: int, users: int) -> Kernel:
         layers: Any = self.layers
         rows = [
             {

@@ -114,8 +114,8 @@ class Stage(nn.Module):
 class FusedStage(Stage):
     """A family of this package that has a kernel."""
 
-    def kernel(self, vectors: int) -> Kernel:
-        """The kernel for channels with this many vectors each."""
+    def kernel(self, vectors: int, users: int) -> Kernel:
+        """The kernel for channels with this many vectors each, and this many users."""
         raise NotImplementedError
 
 

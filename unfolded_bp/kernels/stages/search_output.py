@@ -27,6 +27,7 @@ from unfolded_bp.kernels.stages.search_state import (
     MOST_EVIDENCE,
     MOST_MISFIT,
     NODES,
+    NOISE_WEIGHT,
     ODDS_BY_EVIDENCE,
     ODDS_BY_LOST,
     ODDS_BY_MISFIT,
@@ -157,7 +158,19 @@ def conclude(
                 store(choose(p, llr * shrink, 0), out, bit, plane, j)
             store(q, problem.q, t, plane, j)
             store(p, problem.p, t, plane, j)
-    return log_lost + row[MISFIT_WEIGHT] * misfit - row[EVIDENCE_WEIGHT] * evidence
+    doubt = log_lost + row[MISFIT_WEIGHT] * misfit - row[EVIDENCE_WEIGHT] * evidence
+    return doubt - row[NOISE_WEIGHT] * _noisiness(state, problem) if row[NOISE_WEIGHT] else doubt
+
+
+@inlined
+def _noisiness(state: State, problem: Problem) -> float:
+    bounds = count = real(0)
+    for j in range(0, problem.users, LANES):
+        snr = load(state.energy, j)
+        is_heard = choose(state.idle - snr, 0, 1)
+        bounds += is_heard * weight(snr * problem.levels.half_spacing**2)
+        count += is_heard
+    return total(bounds) / max(total(count), 1)
 
 
 @inlined
