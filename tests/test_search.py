@@ -144,7 +144,10 @@ LADDERS = {
     "ends_with_ep": [search(paths=2, settle_below=-1, misfit_weight=1), ("Ep", 3, {})],
     "gamp_guides": [("MmseBp", 1, {"scope": "array"}), ("Gamp", 3, {}), search(guide=0.2)],
     "misfit": [search(paths=2, most_misfit=0), search(paths=20, margin=2, most_misfit=1)],
-    "noisy": [search(paths=2, settle_below=-9, noise_weight=50), search(paths=40, small_paths=5)],
+    "noisy": [
+        search(paths=2, settle_below=-9, noise_weight=50),
+        search(paths=40, small={"paths": 5}),
+    ],
     "sphere": [search(paths=2), ("SphereSearch", 1, {"nodes": 1000})],
 }
 

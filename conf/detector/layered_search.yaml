@@ -17,13 +17,14 @@ stages:
     evidence_weight: 1
     most_misfit: 2
     whole_up_to: 256
+    small: { settle_below: -2 }
     scalars: { knee: 15, dropped_slope: 1.5 }
   ep: { family: Ep, layers: 3, damping: 0.3, gain: 0.8, floor: 0.1 }
   guided:
     family: ubp.ListSearch
     layers: 1
     paths: 48
-    small_paths: 16
+    small: { paths: 16 }
     guide: 0.15
     guide_floor: 0.15
     settle_below: 1.5

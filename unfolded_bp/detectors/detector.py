@@ -10,17 +10,17 @@ import torch
 from jaxtyping import Complex, Float, Int
 from torch import Tensor, nn
 
-from unfolded_bp.backend import BACKENDS, try_kernels
+from unfolded_bp.backend import BACKENDS, kernels_accept, try_kernels
 from unfolded_bp.beams import BeamPlan
 from unfolded_bp.detectors import advice, fused, precision
 from unfolded_bp.detectors.calibration import Calibration
 from unfolded_bp.detectors.description import build_stages, checked
 from unfolded_bp.detectors.inputs import Call, arrange, check_values
-from unfolded_bp.detectors.ladder import LayerState, Outcome, climb, extrinsic_llr
+from unfolded_bp.detectors.ladder import LayerState, climb, extrinsic_llr
 from unfolded_bp.detectors.mixed import Mixed
 from unfolded_bp.detectors.model import Model
 from unfolded_bp.errors import UsageError, check_choice, construct, warn
-from unfolded_bp.kernels.vector.modules import all_modules
+from unfolded_bp.kernels.vector.modules import all_modules, has_hooks
 from unfolded_bp.layers.mixture import Mixture
 from unfolded_bp.layers.observation import Observation
 from unfolded_bp.layers.scalar import Scalar, evaluated_together
@@ -134,7 +134,7 @@ class Detector(Model):
         with full_precision(call.h.device):
             found = None if self.backend == "torch" else self._by_kernels(call)
             llr, searches = found or self._by_layers(call)
-            llr = call.restore(self._calibrated(llr).to(call.real))
+            llr = call.restore(llr.to(call.real))
             return Detection(llr, None if searches is None else call.restore(searches))
 
     def trace(
@@ -223,7 +223,7 @@ class Detector(Model):
             )
 
     def _by_kernels(self, call: Call) -> Detection | None:
-        """By channel and vector, before calibration; or None if PyTorch must do the work."""
+        """By channel and vector, or None if PyTorch must do the work."""
         if torch.compiler.is_compiling():
             return (
                 torch.compiler.disable(self._by_kernels)(call) if self.backend == "fused" else None
@@ -232,29 +232,44 @@ class Detector(Model):
             if self.backend == "fused":
                 raise UsageError(f"backend=fused cannot run {self.name}: {reason}")
             return None
-        check_values(call)  # the kernels check h as they read it
-        self._advise(call)
+        mixed = self._mixed
+        linear_for = mixed.mixture if mixed is not None and mixed.is_linear else None
 
-        def run() -> tuple[Outcome, Tensor]:
-            return fused.detect(self.stack, self.constellation, self._posed(call), self._falls_back)
+        def run() -> fused.Output:
+            given = self._posed(call), self._falls_back, self._fused_calibration, linear_for
+            return fused.detect(self.stack, self.constellation, *given)
 
-        if (result := run() if self.backend == "fused" else try_kernels(run)) is None:
+        if (out := run() if self.backend == "fused" else try_kernels(run)) is None:
             return None
-        (belief, searches), energy = result
-        llr, sent = self._llr(belief, call.prior), self._mixture(call.h.shape[-1])
-        for channels in precision.to_repeat(call, sent, llr, energy, self.uses_plan):
+        self._advise(call)
+        llr = out.llr if mixed is None else mixed.restored(out.llr)
+        sent, searches = self._mixture(call.h.shape[-1]), out.searches
+        own = self._calibrated if out.is_calibrated else None
+        repeated = precision.to_repeat(call, sent, llr, out.energy, self.uses_plan, own)
+        llr = llr if out.is_calibrated else self._calibrated(llr)
+        for channels in repeated:
             again = self._by_layers(precision.in_double(call.only(channels)))
             llr[channels] = again.llr.to(llr.dtype)
             if searches is not None and again.searches is not None:
                 searches[channels] = again.searches
         return Detection(llr, searches)
 
+    @property
+    def _fused_calibration(self) -> tuple[float, float] | None:
+        """Its gain and knee, unless only PyTorch can apply it."""
+        if type(self.calibration) is not Calibration:
+            return None
+        modules, parameters = all_modules([self.calibration])
+        if any(map(has_hooks, modules)) or not kernels_accept(*parameters):
+            return None
+        return float(self.calibration.gain), float(self.calibration.knee)
+
     def _by_layers(self, call: Call) -> Detection:
         with self._prepared(call) as states:
             for state in states:  # not a list, which would keep every layer's messages
                 last = state
             belief, searches = last.outcome()
-        return Detection(self._llr(belief, call.prior), searches)
+        return Detection(self.to_llr(belief, call.prior), searches)
 
     def _checked(self, call: Call) -> Call:
         """The call in the precision that it needs. Where no value can be read, that is double."""

@@ -58,8 +58,11 @@ class Mixed:
         """From a belief about the posed call. `prior` is the caller's."""
         if self.is_linear:
             return self.mixture.llr(belief.q, belief.p)
-        llr = extrinsic_llr(self.largest, belief, self._prior(prior, belief.q))
-        return self._rolled(llr, 1).where(self.mixture.used(llr), 0.0)
+        return self.restored(extrinsic_llr(self.largest, belief, self._prior(prior, belief.q)))
+
+    def restored(self, llr: Float[Tensor, "D T M bits"]) -> Float[Tensor, "D T M bits"]:
+        """From the LLRs of the posed call."""
+        return llr if self.is_linear else self._rolled(llr, 1).where(self.mixture.used(llr), 0.0)
 
     def _prior(self, own: Tensor | None, like: Float[Tensor, "D T ..."]) -> Tensor:
         used = self.mixture.used(like)

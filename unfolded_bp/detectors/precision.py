@@ -4,6 +4,7 @@ h^H h is rounded to about `noise_floor`, so single precision raises a smaller N0
 harm where users are strongly correlated or very unequal, and none where they are easily told apart.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -39,22 +40,26 @@ def to_repeat(
     llr: Float[Tensor, "D T M bits"],
     energy: Float[Tensor, " D"],
     is_on_plan: bool,
+    calibration: Callable[[Tensor], Tensor] | None = None,
 ) -> list[Int[Tensor, " some"]]:
     """The channels beyond single precision whose LLRs are unsure or do not explain y, in pieces.
 
     Layers on a plan can be right with a raised N0 and wrong with the true one, so their answer
-    is never kept where N0 was raised.
+    is never kept where N0 was raised. `calibration` is what the LLRs have been through, if any.
     """
     users = call.h.shape[-1]
+    if not llr.numel() or not beyond_single(float(call.n0.min()), float(energy.max()), users):
+        return []
     (channels,) = beyond_single(call.n0, energy, users).nonzero(as_tuple=True)
-    if not len(channels) or not llr.numel():
+    if not len(channels):
         return []
     if len(channels) < len(energy):
         call, llr, energy = call.only(channels), llr[channels], energy[channels]
     residual = power(call.y - sent.modulate(llr > 0) @ call.h.mT).mean(-1)
     rounding = (32 * torch.finfo(torch.float32).eps) ** 2 * power(call.y).mean(-1)
     fits = residual <= _MOST_MISFIT * call.n0.unsqueeze(1) + rounding
-    is_sure = ((llr.abs() > _SURE_LLR) | ~sent.used(llr)).all(-1)
+    sure = _SURE_LLR if calibration is None else calibration(llr.new_tensor(_SURE_LLR))
+    is_sure = ((llr.abs() > sure) | ~sent.used(llr)).all(-1)
     if not is_sure.all():  # nothing can be known of an idle user
         is_sure |= (call.h == 0).all(1).unsqueeze(1)
     is_kept = (fits & is_sure.all(-1)).all(1)

@@ -23,6 +23,7 @@ LOG2_E = 1 / math.log(2)
 # Adding this leaves round(x) + 127, the biased exponent of 2^round(x), in a float32's low bits.
 _ROUNDER = 1.5 * 2**23 + 127
 _C1, _C2, _C3, _C4, _C5 = (math.log(2) ** k / math.factorial(k) for k in range(1, 6))
+_R1, _R2, _R3 = 0.69328293, 0.24221096, 0.05500893  # a minimax fit
 _LEAST_EXPONENT = -40.0  # weights further down change nothing, and denormals are slow
 _LEAST_WEIGHT = 2.0**_LEAST_EXPONENT
 
@@ -56,6 +57,15 @@ def exp2_in_range(x: Vector) -> Vector:
     square = f * f
     fraction = (1 + _C1 * f) + square * ((_C2 + _C3 * f) + square * (_C4 + _C5 * f))
     return fraction * low_bits_to_exponent(rounded)
+
+
+@inlined
+def rough_exp2(x: Vector) -> Vector:
+    """2^x to a relative 1e-4, for x of at most 126. Below -126.5 it is exactly 0."""
+    x = larger(x, -127)
+    rounded = x + _ROUNDER
+    f = x - (rounded - _ROUNDER)
+    return (1 + f * (_R1 + f * (_R2 + f * _R3))) * low_bits_to_exponent(rounded)
 
 
 @inlined

@@ -3,9 +3,8 @@
 Stages are called by address. Only those in use are compiled, and each of them only once.
 """
 
-import importlib
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +14,12 @@ from torch import Tensor
 
 from unfolded_bp.errors import search_overflow
 from unfolded_bp.kernels.activation import Levels
+from unfolded_bp.kernels.arrays import array_of
 from unfolded_bp.kernels.linalg.products import padded
 from unfolded_bp.kernels.linalg.transform import Schedule, schedule, transform
 from unfolded_bp.kernels.problem import OUT_OF_RANGE, STAGE_SIGNATURE, Ladder, Problem
-from unfolded_bp.kernels.vector.calls import address_of, caller
+from unfolded_bp.kernels.steps import ADDRESS, FIRST, LAST, LAYERS, SEARCHES, Step, tables_of
+from unfolded_bp.kernels.vector.calls import caller
 from unfolded_bp.kernels.vector.memory import (
     HEAP,
     Array,
@@ -35,21 +36,10 @@ from unfolded_bp.kernels.vector.simd import LANES, PAIR, imag, join, lane, power
 from unfolded_bp.kernels.vector.threads import in_threads
 
 _DONE, _NOT_FINITE, _FAILED, _OVERFLOWED = range(4)
-_ADDRESS, _LAYERS, _FIRST, _LAST, _SEARCHES = range(5)  # the columns of `Program.stages`
+_STAGES = f"{__package__}.stages"
 _ARENA_FLOATS = 2**15
 _LEAST_ENERGY = float(np.finfo(np.float32).tiny)
 _call_stage = caller(STAGE_SIGNATURE)
-
-
-class Step(NamedTuple):
-    """One kernel of a detector: `function` of the module `stages/<module>.py`, and its table."""
-
-    module: str
-    rows: Sequence[Mapping[str, float]] = ()
-    function: str = "run"
-    first: bool = False
-    last: bool = False
-    searches: bool = False
 
 
 class Program(NamedTuple):
@@ -94,23 +84,15 @@ def run_stack(
         prior: as in `Ladder`.
     """
     (drops, vectors, antennas), users = r.shape, h.shape[-1]
-    modules = [importlib.import_module(f"{__package__}.stages.{step.module}") for step in steps]
-    stages = np.empty((len(steps), 5), np.int64)
-    size = max(len(step.rows) for step in steps), max(len(module.COLUMNS) for module in modules)
-    tables = np.zeros((len(steps), *size), np.float32)
-    for index, (step, module) in enumerate(zip(steps, modules, strict=True)):
-        address = address_of(getattr(module, step.function), STAGE_SIGNATURE)
-        stages[index] = address, len(step.rows), step.first, step.last, step.searches
-        for layer, row in enumerate(step.rows):
-            tables[index, layer, : len(module.COLUMNS)] = [row[name] for name in module.COLUMNS]
+    stages, tables = tables_of(steps, _STAGES, STAGE_SIGNATURE)
     levels = Levels(len(points) // 2, half_spacing)
     dft = schedule(antennas if on_beams else 1)
-    program = Program(stages, tables, dft, levels, _array(points), noise_floor)
+    program = Program(stages, tables, dft, levels, array_of(points), noise_floor)
 
     width, searches = users + -users % LANES, any(step.searches for step in steps)
     prior = n0.new_empty(drops, vectors, 0, 2, users) if prior is None else prior
-    inputs = [_array(each).view(np.float32) for each in (r, h)]
-    inputs += map(_array, (n0, *plan, torch.nn.functional.pad(prior, (0, width - users))))
+    inputs = [array_of(each) for each in (r, h)]
+    inputs += map(array_of, (n0, *plan, torch.nn.functional.pad(prior, (0, width - users))))
     q, p = np.empty((2, drops, vectors, 2, width), np.float32)
     depth = (len(points).bit_length() - 1) * searches
     llr = np.empty((drops, vectors, depth, 2, width), np.float32)
@@ -121,7 +103,7 @@ def run_stack(
         ),
         drops,
         least=math.ceil(2**15 / (max(1, vectors) * antennas * users)),
-        own_pool=any(getattr(module, "USES_LAPACK", False) for module in modules),
+        own_pool=any(getattr(step.module_in(_STAGES), "USES_LAPACK", False) for step in steps),
     )
     if _FAILED in statuses:
         raise RuntimeError("a fused stage ran out of memory, or its SVD did not converge")
@@ -131,12 +113,6 @@ def run_stack(
         return None
     cut = (torch.from_numpy(each)[..., :users] for each in (q, p, llr))
     return Outputs(*cut, *map(torch.from_numpy, outputs[3:]))
-
-
-def _array(tensor: Tensor) -> Array:
-    # Flattened first: an axis of size 1 may have any stride, which a change of dtype refuses.
-    flat = tensor.detach().resolve_conj().resolve_neg().contiguous().view(-1).numpy()
-    return np.ascontiguousarray(flat).reshape(tensor.shape)
 
 
 @kernel
@@ -201,15 +177,15 @@ def _detect(
                 antennas,
                 users,
                 program.levels,
-                stage[_FIRST] != 0,
-                stage[_LAST] != 0,
+                stage[FIRST] != 0,
+                stage[LAST] != 0,
                 ladder,
             )
-            table = borrowed(program.tables[number, : stage[_LAYERS]])
-            status = _call_stage(stage[_ADDRESS], problem, table)
+            table = borrowed(program.tables[number, : stage[LAYERS]])
+            status = _call_stage(stage[ADDRESS], problem, table)
             if status != 1:
                 return _OVERFLOWED if status == OUT_OF_RANGE else _FAILED
-            if stage[_SEARCHES]:
+            if stage[SEARCHES]:
                 unsettled, searched = _close_ranks(problem, out.searches[d]), True
                 if not unsettled:
                     break

@@ -10,7 +10,7 @@ from unfolded_bp.errors import check_integer, check_number
 from unfolded_bp.layers.damping import damp
 from unfolded_bp.layers.observation import TINY, Observation, noise_floor
 from unfolded_bp.layers.scalar import PerLayer, Scalar, per_layer, value_or
-from unfolded_bp.layers.stage import Belief, FusedStage, Kernel
+from unfolded_bp.layers.stage import Belief, FusedStage, Kernel, Sizes
 from unfolded_bp.modulation import Constellation
 from unfolded_bp.planes import real_form, to_planes
 
@@ -168,7 +168,7 @@ class Ep(FusedStage):
         scale = most / torch.maximum(lead.abs(), most)
         return Belief(scale * belief.q, scale * belief.p)
 
-    def kernel(self, vectors: int, users: int) -> Kernel:
+    def kernel(self, sizes: Sizes) -> Kernel:
         layers: Any = self.layers
         rows = [
             {

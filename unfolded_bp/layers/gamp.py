@@ -20,7 +20,7 @@ from torch import Tensor, nn
 from unfolded_bp.layers.damping import damp
 from unfolded_bp.layers.observation import IDLE_SHARE, TINY, Observation
 from unfolded_bp.layers.scalar import PerLayer, Scalar, per_layer, value_or
-from unfolded_bp.layers.stage import Belief, FusedStage, Kernel
+from unfolded_bp.layers.stage import Belief, FusedStage, Kernel, Sizes
 from unfolded_bp.modulation import Constellation
 from unfolded_bp.planes import multiply, power, real_form, to_planes
 
@@ -155,12 +155,12 @@ class Gamp(FusedStage):
             to_planes(r), real_form(xi), power(xi), observation.n0, _ordinary_energy(observation)
         )
 
-    def kernel(self, vectors: int, users: int) -> Kernel:
+    def kernel(self, sizes: Sizes) -> Kernel:
         rows = [
             {name: value_or(getattr(each, name)) for name in self._names} for each in self.layers
         ]
         rows = [row | {"idle_share": IDLE_SHARE, "dominant": _DOMINANT} for row in rows]
-        return Kernel("gamp_batched" if vectors >= _BATCHED_VECTORS else "gamp", rows)
+        return Kernel("gamp_batched" if sizes.vectors >= _BATCHED_VECTORS else "gamp", rows)
 
 
 def _ordinary_energy(seen: Observation) -> Float[Tensor, "D 1 1"]:

@@ -72,9 +72,9 @@ class SearchLayer(nn.Module):
         log_lost = (lost + LEAST_MASS).log()
         doubt = log_lost + self.settings.misfit_weight * misfit
         doubt = doubt - self.settings.evidence_weight * evidence
-        noise_weight = self.settings.for_size(users, qam).noise_weight
-        doubt = doubt - noise_weight * _noisiness(p[:, :, 0], idle, qam)
-        settled = found.settled if self.settings.nodes else doubt < self.settings.settle_below
+        sized = self.settings.for_size(seen.h.shape[1], seen.h.shape[2], qam)
+        doubt = doubt - sized.noise_weight * _noisiness(p[:, :, 0], idle, qam)
+        settled = found.settled if self.settings.nodes else doubt < sized.settle_below
 
         llr = _llr(mass, qam)
         if self.settings.nodes and seen.found is not None:
@@ -108,7 +108,7 @@ class SearchLayer(nn.Module):
             if earlier is not None:
                 choice = _index(earlier.x, qam).flatten(0, 1).flatten(1).gather(1, order)
                 radius = tree.cost_of(choice).detach()
-        sized = self.settings.for_size(shape[-1], qam)
+        sized = self.settings.for_size(seen.h.shape[1], seen.h.shape[2], qam)
         margin = torch.full_like(by_chance, sized.margin)
         if earlier is not None and radius is None:  # nats mean nothing where N0 is understated
             margin = margin.where(earlier.excess.flatten() <= CHANCE_EXCESS, WIDE_MARGIN)

@@ -19,7 +19,7 @@ from unfolded_bp.layers.damping import damp
 from unfolded_bp.layers.observation import TINY, Observation
 from unfolded_bp.layers.qpsk_visit import QpskVisit
 from unfolded_bp.layers.scalar import PerLayer, Scalar, per_layer
-from unfolded_bp.layers.stage import Belief, FusedStage, Kernel
+from unfolded_bp.layers.stage import Belief, FusedStage, Kernel, Sizes
 from unfolded_bp.modulation import Constellation
 from unfolded_bp.planes import power, real_form
 from unfolded_bp.tensors import is_traced
@@ -225,7 +225,7 @@ class MfGabp(FusedStage):
         scale = prepared.n0 / torch.maximum(disturbance, prepared.n0)
         return Belief(scale * belief.q, scale * belief.p)
 
-    def kernel(self, vectors: int, users: int) -> Kernel:
+    def kernel(self, sizes: Sizes) -> Kernel:
         layers: Any = self.layers
         rows = [{**curve_columns(layers[0].f1), "damping": 0.0, "first_set": 0, "visits": 0}]
         for layer in layers[1:]:

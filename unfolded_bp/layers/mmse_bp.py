@@ -12,7 +12,7 @@ from unfolded_bp.layers.damping import damp
 from unfolded_bp.layers.groups import SCOPES, split_into_groups
 from unfolded_bp.layers.observation import TINY, Observation
 from unfolded_bp.layers.scalar import PerLayer, Scalar, per_layer, value_or
-from unfolded_bp.layers.stage import Belief, FusedStage, Kernel
+from unfolded_bp.layers.stage import Belief, FusedStage, Kernel, Sizes
 from unfolded_bp.modulation import Constellation
 from unfolded_bp.planes import multiply, power, real_form, to_planes
 
@@ -101,7 +101,7 @@ class MmseBp(FusedStage):
     def is_linear_mmse(self) -> bool:
         return self.scope == "array" and len(self.layers) == 1 and self.layers[0].f1 is None
 
-    def kernel(self, vectors: int, users: int) -> Kernel:
+    def kernel(self, sizes: Sizes) -> Kernel:
         layers: Any = self.layers
         rows = [{**curve_columns(each.f1), "damping": value_or(each.damping)} for each in layers]
         return Kernel("mmse_bp", rows, "run_groups" if self.uses_plan else "run_array")

@@ -1,6 +1,7 @@
 """The two families of searches, whose one layer is in `list_search.py`."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 from unfolded_bp.errors import UsageError, check_choice, check_integer, check_number
@@ -9,7 +10,7 @@ from unfolded_bp.layers.list_search import SearchLayer
 from unfolded_bp.layers.scalar import value_or
 from unfolded_bp.layers.search_model import BARRED, PRIOR_FLOOR, WEAK_SHARE, Settings
 from unfolded_bp.layers.search_tree import WIDE_MARGIN
-from unfolded_bp.layers.stage import Kernel, SearchStage
+from unfolded_bp.layers.stage import Kernel, SearchStage, Sizes
 from unfolded_bp.modulation import Constellation
 
 MOST_PATHS, MOST_NODES = 2**16, 2**24
@@ -49,7 +50,8 @@ class ListSearch(SearchStage):
         scalars: starting values of the soft output's scalars, by name.
         noise_weight: the noise's share in the doubt, for up to 16 users. Where they would err even
             without interference, many candidates are plausible, and a longer list adds nothing.
-        small_paths: `paths` for systems of up to 12 users, whose trees are shallow.
+        small: other values of `paths` and `settle_below` for a small system: one of up to 8 users,
+            or of up to 12 on at least twice as many antennas.
         whole_up_to: a tree of at most this many candidates is searched whole, which is exact.
     """
 
@@ -72,7 +74,7 @@ class ListSearch(SearchStage):
         scalars: dict[str, float] | None = None,
         most_misfit: float | None = None,
         noise_weight: float = 0.0,
-        small_paths: int | None = None,
+        small: dict[str, float] | None = None,
         whole_up_to: int | None = None,
     ) -> None:
         in_pairs = check_choice("order", order, ("unknowns", "users")) == "users"
@@ -80,7 +82,6 @@ class ListSearch(SearchStage):
             raise UsageError("a guided search needs a stage before it, and order: unknowns")
         settings = Settings(
             paths=_checked_paths("paths", paths),
-            small_paths=0 if small_paths is None else _checked_paths("small_paths", small_paths),
             whole_up_to=0 if whole_up_to is None else _checked_paths("whole_up_to", whole_up_to),
             noise_weight=check_number("noise_weight", noise_weight, 0),
             margin=WIDE_MARGIN
@@ -99,10 +100,11 @@ class ListSearch(SearchStage):
             if most_misfit is None
             else check_number("most_misfit", most_misfit, 0),
         )
+        settings = settings if small is None else _with_small(settings, small)
         super().__init__([_layer(constellation, first, layers, settings, scalars)])
 
-    def kernel(self, vectors: int, users: int) -> Kernel:
-        return _kernel(self.layers[0], users)
+    def kernel(self, sizes: Sizes) -> Kernel:
+        return _kernel(self.layers[0], sizes)
 
 
 class SphereSearch(SearchStage):
@@ -145,14 +147,24 @@ class SphereSearch(SearchStage):
         )
         super().__init__([_layer(constellation, first, layers, settings, scalars)])
 
-    def kernel(self, vectors: int, users: int) -> Kernel:
-        return _kernel(self.layers[0], users)
+    def kernel(self, sizes: Sizes) -> Kernel:
+        return _kernel(self.layers[0], sizes)
 
 
 def _checked_paths(name: str, paths: float) -> int:
     if check_integer(name, paths) > MOST_PATHS:
         raise UsageError(f"{name}={paths} is past the limit of {MOST_PATHS}")
     return int(paths)
+
+
+def _with_small(settings: Settings, small: Any) -> Settings:
+    if not isinstance(small, Mapping):
+        raise UsageError(f"small is a mapping, such as {{paths: 16}}, not {small!r}")
+    for key in small:
+        check_choice("key of small", key, ("paths", "settle_below"))
+    paths, limit = small.get("paths", settings.paths), small.get("settle_below")
+    limit = settings.settle_below if limit is None else check_number("settle_below", limit)
+    return settings._replace(small=(_checked_paths("paths", paths), limit))
 
 
 def _layer(
@@ -168,11 +180,11 @@ def _layer(
     return SearchLayer(constellation, settings, starts | (scalars or {}))
 
 
-def _kernel(layer: Any, users: int) -> Kernel:
+def _kernel(layer: Any, sizes: Sizes) -> Kernel:
     row = {name: value_or(getattr(layer, name, None), 1.0) for name in _OWN | _LATER | _GUIDED}
     limits = {"prior_floor": PRIOR_FLOOR, "feature_limit": list_search.FEATURE_LIMIT}
     limits |= {"most_evidence": list_search.MOST_EVIDENCE, "barred": BARRED}
     limits |= {"weak_share": WEAK_SHARE, "wide_margin": WIDE_MARGIN}
     limits["chance_excess"] = list_search.CHANCE_EXCESS
-    settings = layer.settings.for_size(users, layer.constellation)
+    settings = layer.settings.for_size(sizes.antennas, sizes.users, layer.constellation)
     return Kernel("list_search", [{**settings._asdict(), **row, **limits}])

@@ -16,7 +16,7 @@ from unfolded_bp.layers.damping import damp
 from unfolded_bp.layers.groups import SCOPES, Groups, split_into_groups
 from unfolded_bp.layers.observation import Observation
 from unfolded_bp.layers.scalar import PerLayer, Scalar, per_layer, value_or
-from unfolded_bp.layers.stage import Belief, FusedStage, Kernel
+from unfolded_bp.layers.stage import Belief, FusedStage, Kernel, Sizes
 from unfolded_bp.modulation import Constellation
 from unfolded_bp.planes import from_planes, multiply, power, real_form, to_planes
 from unfolded_bp.tensors import needs_derivative
@@ -133,7 +133,7 @@ class SpectralBp(FusedStage):
             n0=n0,
         )
 
-    def kernel(self, vectors: int, users: int) -> Kernel:
+    def kernel(self, sizes: Sizes) -> Kernel:
         layers: Any = self.layers
         rows = [
             {

@@ -34,6 +34,12 @@ class Belief:
     llr: Float[Tensor, "D T M bits"] | None = None
 
 
+class Sizes(NamedTuple):
+    vectors: int  # of each channel
+    antennas: int
+    users: int
+
+
 class Kernel(NamedTuple):
     """A function in `kernels/stages/`, and each layer's values by the names of its `COLUMNS`."""
 
@@ -114,8 +120,8 @@ class Stage(nn.Module):
 class FusedStage(Stage):
     """A family of this package that has a kernel."""
 
-    def kernel(self, vectors: int, users: int) -> Kernel:
-        """The kernel for channels with this many vectors each, and this many users."""
+    def kernel(self, sizes: Sizes) -> Kernel:
+        """The kernel for a call of these sizes."""
         raise NotImplementedError
 
 

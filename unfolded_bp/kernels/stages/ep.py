@@ -2,14 +2,15 @@
 
 from typing import NamedTuple
 
-from unfolded_bp.kernels.activation import moments, moments_with_prior
+from unfolded_bp.kernels.activation import Levels, moments, moments_with_prior
 from unfolded_bp.kernels.linalg.cholesky import factorise
 from unfolded_bp.kernels.linalg.products import apply, apply_adjoint, fill, padded, product
 from unfolded_bp.kernels.problem import TINY, Problem
 from unfolded_bp.kernels.vector.memory import Array, load, store, zeros
-from unfolded_bp.kernels.vector.runtime import allocating, helper
+from unfolded_bp.kernels.vector.runtime import allocating, helper, inlined
 from unfolded_bp.kernels.vector.simd import (
     LANES,
+    Vector,
     choose,
     join,
     larger,
@@ -48,33 +49,32 @@ def run(problem: Problem, table: Array) -> int:
     gram = _real_gram(problem)
     work = zeros(problem.arena, len(gram), 2 * len(gram))
     matched, rows = zeros(problem.arena, 2, users), zeros(problem.arena, 10, unknowns)
-    sites, cavities = (rows[1], rows[2]), (rows[3], rows[4])
-    state = State(rows[0], *sites, *cavities, rows[5], rows[6], rows[7], rows[8], rows[9])
+    state, points = state_in(rows), problem.ladder.points
     for i in range(len(gram)):
-        most = max(gram[i, i] / table[0, LEAST_LEFT_OVER], 1 / table[0, LEAST_VARIANCE])
-        state.least_variance[i] = 1 / most
-    levels = len(problem.ladder.points) if problem.ladder.prior.shape[1] else 0
+        state.least_variance[i] = gram[i, i]
+    set_least_variance(state, table[0])
+    levels = len(points) if problem.ladder.prior.shape[1] else 0
     side_by_side = zeros(problem.arena, levels, 1, unknowns)  # the log-priors, as the unknowns lie
     witness, has_witness = zeros(problem.arena, 2, unknowns), False
     for t in range(len(problem.r)):
         apply_adjoint(matched, problem.xi, problem.r[t])
         for i in range(unknowns):
             state.matched[i] = matched[i % 2, i // 2] * (2 / problem.n0)
-        fill(state.precision, 2.0)
-        fill(state.shift, 0.0)
         prior = problem.ladder.prior[problem.ladder.index[t]]
-        if len(prior):
-            _start_from_prior(state, side_by_side, prior, problem)
+        for level in range(levels):
+            for i in range(unknowns):
+                side_by_side[level, 0, i] = prior[level, i % 2, i // 2]
+        start_sites(state, side_by_side, points)
         for k in range(len(table)):
             if k:
-                _update_sites(state, table[k], side_by_side, problem)
+                update_sites(state, table[k], side_by_side, points, problem.levels)
             factorise(work, gram, state.precision, state.pivots, unknowns)
             _cavities(state, gram, work[:, len(gram) :], unknowns)
             for j in range(0, unknowns if table[k, IS_WITNESS] else 0, LANES):
                 store(join(load(state.q, j), load(state.p, j)), witness, j)
                 has_witness = True
         if has_witness and problem.last:
-            _limit_leads(state, witness, table[0], problem)
+            limit_leads(state, witness, table[0], problem.levels)
         for i in range(unknowns):
             problem.q[t, i % 2, i // 2] = state.q[i] / 2
             problem.p[t, i % 2, i // 2] = state.p[i] / 2
@@ -96,31 +96,43 @@ def _real_gram(problem: Problem) -> Array:
     return gram
 
 
-@helper
-def _start_from_prior(state: State, log_prior: Array, given: Array, problem: Problem) -> None:
-    for level in range(len(log_prior)):
-        for i in range(2 * problem.users):
-            log_prior[level, 0, i] = given[level, i % 2, i // 2]
+@allocating
+def state_in(rows: Array) -> State:
+    sites, cavities = (rows[1], rows[2]), (rows[3], rows[4])
+    return State(rows[0], *sites, *cavities, rows[5], rows[6], rows[7], rows[8], rows[9])
+
+
+@inlined
+def set_least_variance(state: State, layer: Array) -> None:
+    """It holds the diagonal of the Gram matrix so far."""
     for j in range(0, len(state.q), LANES):
-        mean, variance = moments_with_prior(
-            real(0), real(0), problem.ladder.points, log_prior, 0, j
-        )
+        strength = load(state.least_variance, j) / layer[LEAST_LEFT_OVER]
+        store(1 / larger(strength, 1 / layer[LEAST_VARIANCE]), state.least_variance, j)
+
+
+@helper
+def start_sites(state: State, log_prior: Array, points: Array) -> None:
+    fill(state.precision, 2.0)
+    fill(state.shift, 0.0)
+    for j in range(0, len(state.q) if len(log_prior) else 0, LANES):
+        mean, variance = moments_with_prior(real(0), real(0), points, log_prior, 0, j)
         precision = 1 / larger(variance, load(state.least_variance, j))
         store(precision, state.precision, j)
         store(mean * precision, state.shift, j)
 
 
 @helper
-def _update_sites(state: State, layer: Array, log_prior: Array, problem: Problem) -> None:
+def update_sites(
+    state: State, layer: Array, log_prior: Array, points: Array, levels: Levels
+) -> None:
     step, half = real(1 - layer[DAMPING]), real(0.5 * layer[GAIN])
     for j in range(0, len(state.q), LANES):
         q, p = load(state.q, j), load(state.p, j)
         # The variances of 256-QAM are too small for `moments`, which subtracts two squares.
-        if len(log_prior) or problem.levels.positive > 4:
-            points = problem.ladder.points
+        if len(log_prior) or levels.positive > 4:
             mean, variance = moments_with_prior(half * q, half * p, points, log_prior, 0, j)
         else:
-            mean, variance = moments(half * q, half * p, problem.levels)
+            mean, variance = moments(half * q, half * p, levels)
         inverse = 1 / larger(variance + layer[FLOOR] / (p + 1), load(state.least_variance, j))
         precision = larger(inverse - p, layer[LEAST_SITE])
         shift = mean * (precision + p) - q
@@ -132,12 +144,12 @@ def _update_sites(state: State, layer: Array, log_prior: Array, problem: Problem
 
 
 @helper
-def _limit_leads(state: State, witness: Array, layer: Array, problem: Problem) -> None:
+def limit_leads(state: State, witness: Array, layer: Array, levels: Levels) -> None:
     """`Ep.soft_output`. Here q and p are twice the layer's."""
-    spacing = 2 * problem.levels.half_spacing
+    spacing = 2 * levels.half_spacing
     for j in range(0, len(state.q), LANES):
         q, p, border = load(state.q, j), load(state.p, j), real(0)
-        for step in range(1, problem.levels.positive):
+        for step in range(1, levels.positive):
             border += choose(magnitude(q) - p * ((step - 0.5) * spacing), spacing, 0)
         border = with_sign(border, q)
         lead = (q - border * p) * spacing
@@ -151,23 +163,41 @@ def _limit_leads(state: State, witness: Array, layer: Array, problem: Problem) -
 @helper
 def _cavities(state: State, gram: Array, inverse_factor: Array, unknowns: int) -> None:
     """Each unknown's marginal without its own site. The covariance is L^-T L^-1."""
-    for j in range(0, unknowns, LANES):
-        store(load(state.shift, j) / larger(load(state.precision, j), 1), state.centre, j)
+    set_centre(state)
     apply(state.step, gram, state.centre)
-    for j in range(0, unknowns, LANES):
-        rest = load(state.centre, j) * larger(1 - load(state.precision, j), 0)
-        store(load(state.matched, j) - load(state.step, j) + rest, state.step, j)
+    set_step(state)
     apply(state.spare, inverse_factor, state.step, lower=True)
     apply_adjoint(state.step, inverse_factor, state.spare, lower=True)
     for j in range(0, unknowns, LANES):
         below = real(0)
         for k in range(j, unknowns):
             below += power(load(inverse_factor, k, j)) * (1 - one_hot(k - j))
-        precision, pivot = load(state.precision, j), load(state.pivots, j)
-        own = 1 / (pivot + precision + TINY)
-        variance, centre = own + below, load(state.centre, j)
-        # 1 / variance - precision, without subtracting two large numbers.
-        p = larger((pivot * own - precision * below) / variance, 0)
-        rest = centre * larger(1 - precision, 0)
-        store(load(state.step, j) / variance - rest + p * centre, state.q, j)
-        store(p, state.p, j)
+        set_cavity(state, j, below)
+
+
+@inlined
+def set_centre(state: State) -> None:
+    """The mean is sought as a step from the sharp sites' own, which single precision can hold."""
+    for j in range(0, len(state.q), LANES):
+        store(load(state.shift, j) / larger(load(state.precision, j), 1), state.centre, j)
+
+
+@inlined
+def set_step(state: State) -> None:
+    """From the Gram matrix times the centre to the right-hand side of the step."""
+    for j in range(0, len(state.q), LANES):
+        rest = load(state.centre, j) * larger(1 - load(state.precision, j), 0)
+        store(load(state.matched, j) - load(state.step, j) + rest, state.step, j)
+
+
+@inlined
+def set_cavity(state: State, j: int, below: Vector) -> None:
+    """`below` is the power of the column of L^-1 under its diagonal."""
+    precision, pivot = load(state.precision, j), load(state.pivots, j)
+    own = 1 / (pivot + precision + TINY)
+    variance, centre = own + below, load(state.centre, j)
+    # 1 / variance - precision, without subtracting two large numbers.
+    p = larger((pivot * own - precision * below) / variance, 0)
+    rest = centre * larger(1 - precision, 0)
+    store(load(state.step, j) / variance - rest + p * centre, state.q, j)
+    store(p, state.p, j)

@@ -54,7 +54,7 @@ from unfolded_bp.kernels.vector.simd import (
     root,
 )
 
-_LEAST_MASS, _LEAST_LLR = 2.0**-80, 1e-3  # as in the layer
+LEAST_MASS, LEAST_LLR = 2.0**-80, 1e-3  # as in the layer
 
 
 @helper
@@ -115,7 +115,7 @@ def conclude(
     evidence = (kept[levels + 1, 0, CHANCE] - kept[levels + 1, 0, COST]) / scale
     evidence, log_lost = (
         min(max(evidence, -limit), row[MOST_EVIDENCE]),
-        math.log(lost + _LEAST_MASS),
+        math.log(lost + LEAST_MASS),
     )
     share = 0.0
     if row[GUIDE]:
@@ -139,20 +139,21 @@ def conclude(
                 store(larger(searched, changed), own, level, 0)
                 store(load(own, level, 0), kept, level, plane, j)
             if row[GUIDE]:
-                _belief_weights(guide, problem, t, prior, plane, j)
+                belief = load(problem.q, t, plane, j), load(problem.p, t, plane, j)
+                belief_weights(guide, *belief, points, prior, plane, j)
             for bit in range(len(out)):
                 known = load(prior, levels + bit, plane, j) if len(prior) else real(0)
-                llr = _llr(own, levels, bit)
+                llr = llr_of(own, levels, bit)
                 if row[NODES] and ladder.searched:
                     earlier = load(out, bit, plane, j) + known
                     llr = choose(exact_below - magnitude(llr), llr, earlier)
                 if row[BEST_PATH_DECIDES]:
-                    sign = choose(_llr(chosen, levels, bit), 1, -1)
-                    llr = choose(state.idle - p, llr, sign * larger(sign * llr, _LEAST_LLR))
-                llr = _tempered(llr - known, row[GAIN], row[KNEE])
+                    sign = choose(llr_of(chosen, levels, bit), 1, -1)
+                    llr = choose(state.idle - p, llr, sign * larger(sign * llr, LEAST_LLR))
+                llr = tempered(llr - known, row[GAIN], row[KNEE])
                 if row[GUIDE]:
-                    other = _tempered(
-                        _llr(guide, levels, bit) - known, row[GUIDE_GAIN], row[GUIDE_KNEE]
+                    other = tempered(
+                        llr_of(guide, levels, bit) - known, row[GUIDE_GAIN], row[GUIDE_KNEE]
                     )
                     llr = llr * (1 - share) + other * (share + row[GUIDE_SHARE])
                 store(choose(p, llr * shrink, 0), out, bit, plane, j)
@@ -174,27 +175,29 @@ def _noisiness(state: State, problem: Problem) -> float:
 
 
 @inlined
-def _belief_weights(out: Array, problem: Problem, t: int, prior: Array, plane: int, j: int) -> None:
-    q, p, top = load(problem.q, t, plane, j), load(problem.p, t, plane, j), real(-1e30)
-    for level in range(len(problem.ladder.points)):
-        store(level_logit(q, p, problem.ladder.points, prior, level, plane, j), out, level, 0)
+def belief_weights(
+    out: Array, q: Vector, p: Vector, points: Array, prior: Array, plane: int, j: int
+) -> None:
+    top = real(-1e30)
+    for level in range(len(points)):
+        store(level_logit(q, p, points, prior, level, plane, j), out, level, 0)
         top = larger(top, load(out, level, 0))
-    for level in range(len(problem.ladder.points)):
+    for level in range(len(points)):
         store(weight(top - load(out, level, 0)), out, level, 0)
 
 
 @inlined
-def _llr(mass: Array, levels: int, bit: int) -> Vector:
+def llr_of(mass: Array, levels: int, bit: int) -> Vector:
     zero = one = real(0)
     for level in range(levels):
         if level & levels >> bit + 1:
-            one += larger(load(mass, level, 0), _LEAST_MASS)
+            one += larger(load(mass, level, 0), LEAST_MASS)
         else:
-            zero += larger(load(mass, level, 0), _LEAST_MASS)
+            zero += larger(load(mass, level, 0), LEAST_MASS)
     return log(one / zero)
 
 
 @inlined
-def _tempered(llr: Vector, gain: float, knee: float) -> Vector:
+def tempered(llr: Vector, gain: float, knee: float) -> Vector:
     scaled = llr * gain
     return scaled / root(root(1 + power(scaled * (np.float32(1) / knee))))

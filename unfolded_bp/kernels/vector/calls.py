@@ -18,9 +18,9 @@ def signature_like(*arguments: Any) -> Any:
     return types.int64(*map(numba.typeof, arguments))
 
 
-def address_of(function: Callable[..., int], signature: Any) -> int:
+def address_of(function: Callable[..., int], signature: Any, allocates: bool = True) -> int:
     if function not in _compiled:  # not by the signature too, whose hash takes a millisecond
-        _compiled[function] = c_function(function, signature)
+        _compiled[function] = c_function(function, signature, allocates)
     return int(_compiled[function].address)
 
 

@@ -198,14 +198,19 @@ def _reserve(context: Any, builder: Any, kind: Any, arena: Any, size: Any) -> tu
             builder.store(_advance(builder, base, start), data)
             builder.store(cgutils.voidptr_t(None), owner)
         with branches[1]:
-            for value, place in zip(on_heap(), (data, owner), strict=True):
-                builder.store(value, place)
+            if context.enable_nrt:
+                for value, place in zip(on_heap(), (data, owner), strict=True):
+                    builder.store(value, place)
+            else:  # its caller had to leave enough room
+                kind = ir.FunctionType(ir.VoidType(), [])
+                builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.trap"), [])
     return builder.load(data), builder.load(owner)
 
 
 # `zeros(arena, *shape)`: arrays that start on a cache line, the last axis rounded up to whole
 # vectors. They are cut from the flat array `arena` while it has room, which is quicker than the
 # heap, and last until its first vector is zeroed. With `HEAP` for an arena they last while in use.
+# A function that counts no references has the arena alone.
 zeros, empty = _allocator(zeroed=True), _allocator(zeroed=False)
 HEAP = None
 

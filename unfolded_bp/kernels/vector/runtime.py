@@ -26,10 +26,10 @@ _HELPER = {
 }
 
 # Called from other kernels only. `_nrt=False` drops reference counting, which is atomic and
-# would cost more than the short loops do; such a function cannot allocate.
+# would cost more than the short loops do; such a function cannot use the heap.
 helper: Any = numba.njit(**_HELPER, _nrt=False)
 inlined: Any = numba.njit(**_HELPER, _nrt=False, forceinline=True)
-allocating: Any = numba.njit(**_HELPER)
+allocating: Any = numba.njit(**_HELPER, _nrt=True)  # left out, the first caller would decide
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -38,9 +38,9 @@ def kernel(function: Callable[..., Any]) -> Any:
     return _with_cache(numba.njit(**options)(function))
 
 
-def c_function(function: Callable[..., Any], signature: Any) -> Any:
+def c_function(function: Callable[..., Any], signature: Any, allocates: bool = True) -> Any:
     """Compile now, or load from the cache, a function that kernels call by its address."""
-    options = {"error_model": KERNEL_OPTIONS["error_model"]}
+    options = {"error_model": KERNEL_OPTIONS["error_model"], "_nrt": allocates}
     compiled = CFunc(function, (signature.args, signature.return_type), {}, options, KernelPipeline)
     _with_cache(compiled).compile()
     return compiled

@@ -188,6 +188,16 @@ def add_product(typing: Any, total: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
+def if_equal(typing: Any, a: Any, b: Any, equal: Any, otherwise: Any) -> Any:
+    """Lane by lane, `equal` where a is b. Real vectors."""
+
+    def emit(builder: Any, a: Parts, b: Parts, equal: Parts, otherwise: Parts) -> Parts:
+        return Parts(builder.select(builder.fcmp_ordered("==", a.re, b.re), equal.re, otherwise.re))
+
+    return REAL(a, b, equal, otherwise), _generator(emit)
+
+
+@intrinsic
 def choose(typing: Any, test: Any, positive: Any, otherwise: Any) -> Any:
     """Lane by lane, `positive` where `test` is above 0. Real vectors."""
 

@@ -1,0 +1,1 @@
+"""Detectors for small systems, with one received vector in each lane."""
