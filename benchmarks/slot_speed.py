@@ -1,0 +1,179 @@
+"""Speed at the sizes of 5G slots, as ratios to Sionna from one run.
+
+python benchmarks/slot_speed.py [detectors] [decoder] [receivers] [threads] [memory]
+"""
+
+import argparse
+import math
+import subprocess
+import sys
+import tempfile
+import warnings
+from functools import partial
+from typing import Any
+
+import torch
+from timing import Job, ours, processor, race, theirs
+
+import unfolded_bp as ubp
+from unfolded_bp import extras
+from unfolded_bp.coding.decoder import DECODERS, USUAL_ITERATIONS, Decoder
+from unfolded_bp.report.layout import as_text
+
+# Es/N0 in dB at which linear MMSE has a bit error rate near 0.1 with 16-QAM.
+SIZES = {(4, 2): 4, (4, 4): 8, (6, 3): 2, (8, 4): 1, (12, 6): -1, (16, 8): -2, (64, 16): -9}
+DETECTORS = {
+    "mmse": "mmse",
+    "ep, 3 layers": {"preset": "ep", "stages": {"ep": {"layers": 3}}},
+    "layered_search": "layered_search",
+}
+CODES = {("bg2", 1024): 1.4, ("bg1", 4224): 1.1, ("bg1", 8448): 1.0}  # at rate 1/2: the SNR in dB
+WORDS = 8
+RECEIVERS = ("layered_joint", "layered_turbo")
+LARGEST_SLOT = """
+import resource, sys, torch, unfolded_bp as ubp
+link = ubp.SlotLink(ubp.Tdl(64, 12), pusch={"prbs": 273})
+if sys.argv[1] == "draw":
+    batch = link.draw(1, -8)
+    torch.save((batch.y.movedim(-1, 1)[:, None].contiguous(), batch.message), sys.argv[2])
+else:
+    y, message = torch.load(sys.argv[2])
+    bits = ubp.PuschReceiver(link.transmitter(), sys.argv[1])(y)
+    print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, int((bits == message).all(-1).sum()))
+"""
+
+
+def cells() -> dict[str, tuple[ubp.SlotLink, float, tuple[int, ...]]]:
+    """Each link, the SNR at which `layered_joint` loses a tenth of its blocks, and batch sizes."""
+    source = ubp.Tdl(4, 2, ["B100", "C300"], top_doppler_hz=[400, 100])
+    return {
+        "nrx": (ubp.SlotLink(source, pusch={"prbs": 132, "ports": [0, 2]}), 4.1, (1, 4)),
+        "umi, 12 PRB": (ubp.SlotLink(ubp.UMi(16, 8), pusch={"prbs": 12}), -1.2, (1, 4)),
+    }
+
+
+def detector_jobs(size: tuple[int, int], counts: tuple[int, ...], threads: int) -> dict[str, Any]:
+    link = ubp.Link(ubp.Rayleigh(*size), "16qam")
+    batches = [link.draw(count, SIZES[size]) for count in counts]
+    return {
+        name: [
+            ours(ubp.load_detector(source, 4, backend="fused"), each, threads) for each in batches
+        ]
+        for name, source in DETECTORS.items()
+    }
+
+
+def detectors(rounds: int) -> None:
+    lmmse = extras.sionna("phy.mimo", "this benchmark").LinearDetector
+    rival, rows = lmmse("lmmse", "bit", "app", "qam", 4), [["size", "dB", "Sionna", *DETECTORS]]
+    for size, snr_db in SIZES.items():
+        link, most = ubp.Link(ubp.Rayleigh(*size), "16qam"), 2**21 // math.prod(size)
+        jobs = detector_jobs(size, (most // 8, most // 2), 1)
+        jobs["Sionna"] = [theirs(rival, link.draw(most // n, snr_db)) for n in (256, 64, 16)]
+        times = race(jobs, rounds)
+        cells = [f"{times[name]:.3f} ({times['Sionna'] / times[name]:.1f})" for name in DETECTORS]
+        rows.append([f"{size[0]} x {size[1]}", str(snr_db), f"{times['Sionna']:.2f}", *cells])
+    print("Microseconds a vector, and in parentheses times as fast as Sionna's LMMSE")
+    print(as_text(rows))
+
+
+def decoder(rounds: int) -> None:
+    ldpc = extras.sionna("phy.fec.ldpc", "this benchmark")
+    rows = [["graph", "k", "dB", "block errors", "Sionna", "fused", "times as fast"]]
+    for (graph, k), snr_db in CODES.items():
+        encoder, generator = ldpc.LDPC5GEncoder(k, 2 * k, bg=graph), torch.Generator()
+        message, snr = torch.rand(25 * WORDS, k, generator=generator) < 0.5, 10 ** (snr_db / 10)
+        noise = torch.randn(len(message), 2 * k, generator=generator)
+        llr = 2 * snr * (2 * encoder(message.float()) - 1) + 2 * math.sqrt(snr) * noise
+        reference, fused = (Decoder(encoder, kind) for kind in DECODERS)
+
+        def in_calls(decoder: Decoder, llr: torch.Tensor) -> torch.Tensor:
+            return torch.cat([decoder.message(each, USUAL_ITERATIONS) for each in llr.split(WORDS)])
+
+        jobs = {"Sionna": [Job(partial(in_calls, reference, llr[:WORDS]), WORDS * k)]}
+        jobs["fused"] = [Job(partial(in_calls, fused, llr), len(llr) * k)]
+        times, errors = race(jobs, rounds), int((in_calls(fused, llr) != message).any(1).sum())
+        figures = [f"{1 / each:.2f}" for each in times.values()]
+        figures.append(f"{times['Sionna'] / times['fused']:.0f}")
+        rows.append([graph, str(k), str(snr_db), f"{errors} of {len(llr)}", *figures])
+    print(f"Megabits of message a second, at rate 1/2 with {WORDS} blocks a call")
+    print(as_text(rows))
+
+
+def slots_of(link: ubp.SlotLink, snr_db: float, count: int) -> tuple[torch.Tensor, torch.Tensor]:
+    batch = link.draw(count, snr_db)
+    return batch.y.movedim(-1, 1)[:, None].contiguous(), batch.true_n0
+
+
+def receivers(rounds: int) -> None:
+    nr, rows = extras.sionna("phy.nr", "this benchmark"), []
+    for title, (link, snr_db, counts) in cells().items():
+        y, no = slots_of(link, snr_db, max(counts))
+
+        def in_batches(call: Any, y: Any = y, no: Any = no, counts: Any = counts) -> list[Job]:
+            def run(size: int) -> list[Any]:
+                return [call(*each) for each in zip(y.split(size), no.split(size), strict=True)]
+
+            return [Job(torch.no_grad()(partial(run, size)), len(y)) for size in counts]
+
+        transmitter = link.transmitter()
+        own = {name: ubp.PuschReceiver(transmitter, name) for name in RECEIVERS}
+        jobs = {"Sionna": in_batches(nr.PUSCHReceiver(transmitter))}
+        jobs |= {name: in_batches(each) for name, each in own.items()}
+        jobs["Sionna, LLRs"] = in_batches(
+            nr.PUSCHReceiver(transmitter, tb_decoder=lambda x: (x, x))
+        )
+        jobs["layered_joint, LLRs"] = in_batches(own["layered_joint"].reception)
+        times = race(jobs, rounds)
+        rows.append([title])
+        for name, time in times.items():
+            rival = times["Sionna, LLRs" if "LLRs" in name else "Sionna"]
+            rows[-1].append(f"{time / 1e3:.1f}" + f" ({rival / time:.2f})" * ("Sionna" not in name))
+    print("Milliseconds a slot, and in parentheses times as fast as Sionna's default receiver")
+    print(as_text([["link", *times], *rows]))
+
+
+def threads(rounds: int) -> None:
+    jobs: dict[Any, list[Job]] = {}
+    for count in (1, 2):
+        for size in ((4, 2), (16, 8)):
+            for name, each in detector_jobs(size, (2**22 // math.prod(size),), count).items():
+                jobs[f"{name}, {size[0]} x {size[1]}", count] = each
+        for title, (link, snr_db, _) in cells().items():
+            y, no = slots_of(link, snr_db, 8)
+            for name in RECEIVERS:
+                run = partial(ubp.PuschReceiver(link.transmitter(), name), y, no)
+                jobs[f"{name}, {title}", count] = [Job(run, len(y), count)]
+    times = race(jobs, rounds)
+    names = [name for name, count in times if count == 1]
+    rows = [[name, f"{times[name, 1] / times[name, 2]:.2f}"] for name in names]
+    print(as_text([["work", "two threads, times as fast as one"], *rows]))
+
+
+def memory(rounds: int) -> None:
+    """In processes of their own, since drawing the slot needs more memory than receiving it."""
+    with tempfile.NamedTemporaryFile() as file:
+        for task in ("draw", *RECEIVERS):
+            command = [sys.executable, "-c", LARGEST_SLOT, task, file.name]
+            if found := subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout.split():
+                print(
+                    f"{task} on a slot of 273 PRB at 64 x 12: the whole process holds at most "
+                    f"{int(found[0]) * 1024 / 1e9:.2f} GB. {int(found[1])} of 12 blocks are right"
+                )
+
+
+def main() -> None:
+    parts = {each.__name__: each for each in (detectors, decoder, receivers, threads, memory)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(parts))
+    parser.add_argument("--rounds", type=int, default=5)
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", ubp.DetectorWarning)
+    print(f"On one thread of {processor()}, unless a table says otherwise")
+    for name in options.parts:
+        print()
+        parts[name](options.rounds)
+
+
+if __name__ == "__main__":
+    main()
