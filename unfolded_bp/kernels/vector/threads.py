@@ -32,7 +32,7 @@ def in_threads(
     start = 0
     while start < count:
         size = max(least, (count - start) // (2 * threads))
-        waiting.append(slice(start, start + size))
+        waiting.append(slice(start, min(start + size, count)))
         start += size
     results, errors = [], []
 
