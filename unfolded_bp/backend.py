@@ -41,6 +41,11 @@ def try_kernels(run: Callable[[], Result]) -> Result | None:
         return None
 
 
+def by_kernel(run: Callable[[], Result], *tensors: Tensor | None) -> Result | None:
+    """`try_kernels`, if the kernels accept these tensors."""
+    return try_kernels(run) if kernels_accept(*(t for t in tensors if t is not None)) else None
+
+
 @contextmanager
 def using_backend(backend: str) -> Iterator[None]:
     """With `torch`, channels and plans too are made without the kernels."""

@@ -32,6 +32,11 @@ def power(z: Complex[Tensor, "*shape"]) -> Float[Tensor, "*shape"]:
     return z.real.square() + z.imag.square()
 
 
+def energy_of(z: Complex[Tensor, "*shape K"]) -> Float[Tensor, "*shape"]:
+    """`power` summed over the last axis, in a fraction of its time."""
+    return torch.view_as_real(z.resolve_conj()).flatten(-2).square().sum(-1)
+
+
 def real_form(a: Complex[Tensor, "*batch R C"]) -> Float[Tensor, "*batch 2*R 2*C"]:
     """The real matrix that acts on planes as `a` acts on vectors. Its transpose acts as a^H."""
     return torch.cat((torch.cat((a.real, -a.imag), -1), torch.cat((a.imag, a.real), -1)), -2)

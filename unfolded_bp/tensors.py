@@ -4,7 +4,7 @@ import random
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from functools import lru_cache
 from typing import Any
 
@@ -112,7 +112,9 @@ _exact_products = _ExactProducts()
 @contextmanager
 def full_precision(device: torch.device | str) -> Iterator[None]:
     """Without autocast and TF32, whose ten bits would put a floor of noise under every product."""
-    with torch.autocast(torch.device(device).type, enabled=False):
+    kind = torch.device(device).type
+    is_off = not torch.compiler.is_compiling() and not torch.is_autocast_enabled(kind)
+    with nullcontext() if is_off else torch.autocast(kind, enabled=False):
         if torch.compiler.is_compiling():  # a graph cannot hold the switch
             yield
         else:

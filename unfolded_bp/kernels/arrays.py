@@ -1,14 +1,36 @@
-"""Tensors as the kernels read them."""
+"""Tensors as the kernels read and write them."""
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from unfolded_bp.kernels.vector.memory import Array
 
+NOTHING = np.empty(0, np.float32)
+
+
+def flat_of(tensor: Tensor | None) -> Array:
+    """With a complex number's planes side by side. None gives an empty array."""
+    if tensor is None:
+        return NOTHING
+    flat = np.ascontiguousarray(tensor.contiguous().numpy(force=True).reshape(-1))
+    return flat.view(np.float32) if flat.dtype == np.csingle else flat
+
 
 def array_of(tensor: Tensor) -> Array:
     """Contiguous, and with a complex number's planes side by side on the last axis."""
-    # Flattened first: an axis of size 1 may have any stride, which a change of dtype refuses.
-    flat = tensor.detach().resolve_conj().resolve_neg().contiguous().view(-1).numpy()
-    array = np.ascontiguousarray(flat).reshape(tensor.shape)
-    return array.view(np.float32) if tensor.is_complex() else array
+    *leading, last = tensor.shape
+    return flat_of(tensor).reshape(*leading, last * (1 + tensor.is_complex()))
+
+
+def planes_of(tensor: Tensor, spare: int = 0) -> Array:
+    """`[..., 2, K + spare]` of a complex tensor, for `load`."""
+    given = tensor.numpy(force=True)
+    planes = np.zeros((*given.shape[:-1], 2, given.shape[-1] + spare), np.float32)
+    planes[..., 0, : given.shape[-1]], planes[..., 1, : given.shape[-1]] = given.real, given.imag
+    return planes
+
+
+def new(*shape: int, is_complex: bool = False) -> Tensor:
+    """NumPy asks for huge pages, and so spares a large result thousands of page faults."""
+    return torch.from_numpy(np.empty(shape, np.csingle if is_complex else np.float32))

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Complex, Float
 from torch import Tensor
 from torch.nn.functional import pad
 
+from unfolded_bp.backend import by_kernel
 from unfolded_bp.errors import UsageError
 from unfolded_bp.files import as_list
 from unfolded_bp.modulation import Constellation
@@ -63,12 +64,20 @@ class Mixture:
     ) -> tuple[Complex[Tensor, "*batch M"], Float[Tensor, "*batch M"]]:
         """Each symbol's mean and variance, given independent bits with these LLRs."""
 
+        def run() -> tuple[Tensor, Tensor]:
+            from unfolded_bp.kernels.slot.symbols import moments
+
+            return moments(llr, self.bits * (llr.shape[-2] // len(self.bits)))
+
+        if llr.numel() and (found := by_kernel(run, llr)):
+            return found
+
         def both(qam: Constellation) -> Tensor:
             mean, variance = qam.moments_of(qam.log_prior(llr[..., : qam.bits_per_symbol]))
             return torch.cat((mean, variance.sum(-2, keepdim=True)), -2).mT
 
-        found = self._by_user(both)
-        return from_planes(found[..., :2].mT), found[..., 2]
+        parts = self._by_user(both)
+        return from_planes(parts[..., :2].mT), parts[..., 2]
 
     def _by_user(self, make: Callable[[Constellation], Tensor]) -> Tensor:
         """`make` gives `[..., M, values]` as if all users had one constellation."""

@@ -11,11 +11,10 @@ from unfolded_bp.detectors.inputs import complex_tensor, noise_tensor, not_finit
 from unfolded_bp.errors import UsageError
 from unfolded_bp.layers.channel.layout import SlotLayout
 from unfolded_bp.layers.channel.stage import Slot, SlotBelief
-from unfolded_bp.planes import power
 from unfolded_bp.tensors import as_tensor
 
 _ROUNDING = 1e-3  # of a covariance's largest entry
-_PIECE_EDGES, _PIECE_SLOTS, _GPU_FACTOR = 2**20, 32, 16
+_PIECE_EDGES, _PIECE_SLOTS, _GPU_FACTOR = 2**21, 32, 8
 _MOST_EDGES = 2**26  # symbols x subcarriers x antennas x streams
 _MOST = {"symbols": 56, "antennas": 256, "streams": 32}  # where the channel varies over the slot
 
@@ -46,7 +45,8 @@ class Call(NamedTuple):
         y, layout, real = self.y[part], self.layout, dtype.to_real()
         covariance = None if self.covariance is None else self.covariance[part].to(y.device, dtype)
         # In double precision, where the square of any recording's units has room.
-        received = power(y.detach().to(torch.complex128)).mean((1, 2, 3))
+        planes = torch.view_as_real(y.detach().resolve_conj()).flatten(1).double()
+        received = torch.linalg.vecdot(planes, planes) / y.shape[1:].numel()
         noise = torch.zeros_like(received) if self.n0 is None else self.n0[part]
         _check_values(received, noise, covariance)
         scale = (received / layout.pilots.shape[-1]).sqrt()

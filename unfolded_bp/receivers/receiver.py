@@ -14,6 +14,7 @@ from unfolded_bp.backend import BACKENDS
 from unfolded_bp.detectors.description import build_stages, checked
 from unfolded_bp.detectors.model import Model
 from unfolded_bp.errors import UsageError, check_choice
+from unfolded_bp.layers.channel.beams import Beams
 from unfolded_bp.layers.channel.layout import SlotLayout
 from unfolded_bp.layers.channel.noise import estimated_n0
 from unfolded_bp.layers.channel.stage import ChannelStage, Slot, SlotBelief, all_families
@@ -142,7 +143,9 @@ class Receiver(Model):
                         f"dataclasses.replace(belief, h=...) does, not a {type(state).__name__}"
                     )
                 yield (readout := SlotReadout(call, slot, stage, state, prepared, ahead))
-            belief = readout.belief
+            # `Beams` goes on from the posterior, and the channel over the slot is dear.
+            is_enough = any(type(each) is Beams for each in stack[place + 1 : place + 2])
+            belief = state if is_enough else readout.belief
 
 
 class SlotReadout:

@@ -11,16 +11,20 @@ from jaxtyping import Complex, Float
 from torch import Tensor, nn
 
 from unfolded_bp.beams import BeamPlan, BeamRule, dft
+from unfolded_bp.detectors.calibration import Calibration
 from unfolded_bp.detectors.detector import Detector
 from unfolded_bp.detectors.loading import describe, load_detector, weights_file
 from unfolded_bp.errors import UsageError, check_choice, check_integer, check_number, warn
+from unfolded_bp.kernels.vector.modules import all_modules, has_hooks
+from unfolded_bp.layers.channel.elements import MOST_LEVERAGE, misfit_of, without_own_share
 from unfolded_bp.layers.channel.layout import SlotLayout
 from unfolded_bp.layers.channel.stage import ChannelStage, Slot, SlotBelief, only_layer
+from unfolded_bp.layers.mixture import Mixture
 from unfolded_bp.layers.scalar import Scalar
+from unfolded_bp.layers.stage import is_built_in
 from unfolded_bp.planes import power
 from unfolded_bp.presets import preset_file
 
-_MOST_LEVERAGE = 0.8  # an element's own share in its channel's estimate
 _USUAL_AGREEMENT = 0.9  # a decoder that succeeds may overrule a few LLRs that are too sure
 _USUAL_MISFIT = 1.5  # over the assumed noise: what right decisions seldom leave in an OFDM symbol
 
@@ -37,6 +41,7 @@ class Held(nn.Module):
         is_built = isinstance(source, Detector)
         described = {} if is_built or weights_file(source) else describe(source)
         self.own: Detector | None = None
+        self._copy: tuple[Any, Detector] | None = None
         if described.get("pretrained"):
             is_file = not isinstance(source, Mapping) and not preset_file(source)
             self.description: Any = described if is_file else source
@@ -51,9 +56,25 @@ class Held(nn.Module):
         mixture = slot.layout.mixture
         if self.own is None:
             return _shipped(json.dumps(self.description), mixture.bits, slot.y.device, backend)
-        detector = self.own.for_modulation(mixture)
+        detector = self._for_modulation(self.own, mixture)
         detector.backend = backend
         return detector
+
+    def _for_modulation(self, own: Detector, mixture: Mixture) -> Detector:
+        """Copying takes milliseconds, so a copy serves for as long as it would come out alike."""
+        modules = all_modules([own])[0]
+        if any(has_hooks(each) or not _is_plain(each) for each in modules):
+            return own.for_modulation(mixture)
+        scalars = [each for each in modules if isinstance(each, Scalar)]
+        key = mixture, own.training, [(id(s.offset), s.start, s.is_zero) for s in scalars]
+        if self._copy is None or self._copy[0] != key:
+            self._copy = key, own.for_modulation(mixture)
+        return self._copy[1]
+
+
+def _is_plain(module: nn.Module) -> bool:
+    """Whether it holds no tensors but those of `Scalar`s."""
+    return is_built_in(module) or type(module) in (Detector, nn.ModuleDict, Calibration)
 
 
 @lru_cache(maxsize=32)
@@ -110,7 +131,7 @@ def _misfit(
 ) -> Float[Tensor, "D T"]:
     """The power that the soft symbols leave of y, over N0, as a mean in each OFDM symbol."""
     x = layout.mixture.moments(llr)[0]
-    left = layout.on_grid(power(y - (h * x[:, :, None]).sum(-1)).mean(-1) / n0)
+    left = layout.on_grid(misfit_of(y[:, None], h[:, None], x[:, None]) / n0)
     counts = layout.is_data.any(-1).sum(1, keepdim=True).clamp_min(1).to(left)
     return layout.at_data((left.sum(2, keepdim=True) / counts).expand_as(left))
 
@@ -119,25 +140,37 @@ def handed_over(
     belief: SlotBelief, slot: Slot, error_gain: Tensor | float
 ) -> tuple[Complex[Tensor, "D T N"], Complex[Tensor, "D #T N M"], Float[Tensor, "D #T"]]:
     """y, h and n0 in the elements with data, whitened. The channel's error counts as noise."""
-    y, h, error = slot.y, belief.h, belief.error
-    if belief.weight is not None:
-        # Each element is taken back out of its estimate, or it would confirm its own guess.
-        pull = error * belief.weight[..., None] * belief.x.conj()
-        rest = 1 - (pull * belief.x).real.sum(-1, keepdim=True).clamp_max(_MOST_LEVERAGE)
-        residual = y - (h * belief.x[..., None, :]).sum(-1)
-        h, error = h - residual[..., None] * (pull / rest)[..., None, :], error / rest
-    if slot.layout.has_gaps:
-        y = y - (h * slot.pilots[..., None, :]).sum(-1)
-        h, error = h * slot.is_data[..., None, :], error * (slot.is_data + power(slot.pilots))
-    if belief.colour is not None:
-        error = error / belief.colour.level[..., None]
+    layout, y, h = slot.layout, slot.y, belief.h
+    if (colour := belief.colour) is not None:
         # An error far above the noise is none of the interferer's doing, and so is white.
-        excess = (error.detach().sum(-1).mean((1, 2)) / belief.n0.detach() - 1).clamp_min(0)
+        excess = (_mean_error(belief, slot).detach() / belief.n0.detach() - 1).clamp_min(0)
         excess = excess.view(-1, 1, 1, 1)
-        colour = belief.colour._replace(powers=(belief.colour.powers + excess) / (1 + excess))
-        y, h = colour.whitened(y[..., None])[..., 0], colour.whitened(h)
-    y, h, error = map(slot.layout.at_data, (y, h, error))
-    return y, h, belief.n0[:, None] + error_gain * error.sum(-1)
+        drawn = colour._replace(powers=(colour.powers + excess) / (1 + excess))
+        y, h = drawn.whitened(y[..., None])[..., 0], drawn.whitened(h)
+    if belief.weight is None:
+        h, error = layout.at_data(h), layout.at_data(belief.error)
+    else:  # each element is taken back out of its estimate, or it would confirm its own guess
+        doubts = belief.error, belief.weight
+        h, error = without_own_share(y, h, belief.x, *doubts, layout.data_places)
+    y = layout.at_data(y)
+    if layout.has_gaps:
+        pilots, is_data = layout.at_data(slot.pilots[None]), layout.at_data(slot.is_data[None])
+        y = y - (h * pilots[..., None, :]).sum(-1)
+        h, error = h * is_data[..., None, :], error * (is_data + power(pilots))
+    error = error.sum(-1) if colour is None else error.sum(-1) / layout.at_data(colour.level)
+    return y, h, belief.n0[:, None] + error_gain * error
+
+
+def _mean_error(belief: SlotBelief, slot: Slot) -> Float[Tensor, " D"]:
+    """What `handed_over` adds to the noise, as a mean over all elements."""
+    assert belief.colour is not None
+    error = belief.error
+    if belief.weight is not None:
+        leverage = (error * power(belief.x)).sum(-1, keepdim=True) * belief.weight[..., None]
+        error = error / (1 - leverage.clamp_max(MOST_LEVERAGE))
+    if slot.layout.has_gaps:
+        error = error * (slot.is_data + power(slot.pilots))
+    return (error.sum(-1) / belief.colour.level).mean((1, 2))
 
 
 class Detect(ChannelStage):

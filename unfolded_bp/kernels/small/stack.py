@@ -10,8 +10,9 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 
 from unfolded_bp.kernels.activation import Levels
-from unfolded_bp.kernels.arrays import array_of
+from unfolded_bp.kernels.arrays import flat_of
 from unfolded_bp.kernels.linalg.by_lane import room
+from unfolded_bp.kernels.slot.rows import copy
 from unfolded_bp.kernels.small.bits import set_llrs, set_log_prior
 from unfolded_bp.kernels.small.group import (
     FLAGS,
@@ -27,7 +28,6 @@ from unfolded_bp.kernels.small.search_tree import MOST_LEAVES, MOST_PATHS
 from unfolded_bp.kernels.small.transfer import (
     WAITING,
     Inputs,
-    copy,
     llrs_by_lane,
     places_for,
     read,
@@ -121,8 +121,7 @@ def run_stack(
     levels = Levels(points.shape[1] // 2, float(abs(points[-1]).min()))
     stages = tables_of(steps, __package__, GROUP_SIGNATURE, by_lane=True)
     program = Program(*stages, levels, points, depths, noise_floor, *calibration or (0.0, 0.0))
-    given = y, h, n0, n0[:0] if prior is None else prior
-    inputs = Inputs._make([*(array_of(each).reshape(-1) for each in given), vectors, antennas])
+    inputs = Inputs._make([*map(flat_of, (y, h, n0, prior)), vectors, antennas])
     total, bits, searches = drops * vectors, 2 * int(depths[-1]), any(s.searches for s in steps)
     llr, energy = np.empty(total * users * bits, np.float32), np.empty(drops, np.float32)
     out = Outputs(llr, np.empty(total * searches, np.int64), energy)

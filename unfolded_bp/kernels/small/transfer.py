@@ -159,15 +159,6 @@ def llrs_by_lane(out: Array, group: Group, places: Array) -> None:
         turn(out, places[_OF_LLR], column, group.llr, places[_VECTORS], column * LANES, LANES)
 
 
-@inlined
-def copy(target: Array, at: int, source: Array, first: int, count: int) -> None:
-    whole = count & -LANES
-    for k in range(0, whole, LANES):
-        store(load(source, first + k), target, at + k)
-    for k in range(whole, count):
-        target[np.uintp(at + k)] = source[np.uintp(first + k)]
-
-
 @helper
 def set_aside(
     waiting: Array,

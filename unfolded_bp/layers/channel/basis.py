@@ -4,31 +4,40 @@ In a window, stream m's channel at an antenna is (B_t x B_f) c_m, with K = Kt Kf
 prior covariance is L_m L_m^H, and the posterior is kept of z_m, where c_m = L_m z_m.
 """
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Int
 from torch import Tensor
 
+from unfolded_bp.backend import by_kernel
 from unfolded_bp.layers.channel.windows import Windows
-from unfolded_bp.planes import power
+from unfolded_bp.planes import energy_of, power
 
 _SHARP = 3e-3  # below this N0, single precision cannot tell an unseen coefficient from a seen one
 LEAST_N0 = 1e-8
-
-
-class Evidence(NamedTuple):
-    """All that a slot says about the coefficients of its W windows, if its noise is as assumed."""
-
-    gram: Complex[Tensor, "D W MK MK"]
-    matched: Complex[Tensor, "D W MK N"]
-    energy: Float[Tensor, " D"]  # of the weighted y, at an antenna
+_ALL = slice(None)
 
 
 class Posterior(NamedTuple):
-    root: Complex[Tensor, "D #W M K K"]
+    root: Complex[Tensor, "D #W M _ K"]
     mean: Complex[Tensor, "D W M K N"]
     covariance: Complex[Tensor, "D W M K K"]  # at an antenna
+    summed: tuple[Tensor, Tensor] | None = None  # `moments`, where the modes alone cannot give them
+
+    def moments(
+        self, sizes: tuple[int, int]
+    ) -> tuple[Complex[Tensor, "D M 2 Kt Kt"], Complex[Tensor, "D M 2 Kf Kf"]]:
+        """What was found of z and what was seen, summed over all but time, and but frequency."""
+        if self.summed is not None:
+            return self.summed
+        rows, antennas = self.mean.movedim(1, 3).flatten(3), self.mean.shape[-1]
+        identity = torch.eye(rows.shape[2], dtype=rows.dtype, device=rows.device)
+        both = torch.stack((rows @ rows.mH, antennas * (identity - self.covariance).sum(1)), 2)
+        both = both.unflatten(4, sizes).unflatten(3, sizes)
+        return torch.einsum("dmitkuk->dmitu", both), torch.einsum("dmitktl->dmikl", both)
 
     @property
     def seen(self) -> Float[Tensor, " D"]:
@@ -47,6 +56,11 @@ class Basis(NamedTuple):
     def constant(cls, subcarriers: int, like: Tensor) -> "Basis":
         return cls(like.new_ones(1, 1), like.new_ones(1, 1), Windows(subcarriers, subcarriers))
 
+    @property
+    def varies(self) -> bool:
+        """Whether it does so both in time and in frequency, as the kernels need."""
+        return len(self.time) > 1 and len(self.frequency) > 1
+
     def evidence(
         self,
         y: Complex[Tensor, "D S F N"],
@@ -54,36 +68,36 @@ class Basis(NamedTuple):
         weight: Float[Tensor, "D S F"],
         spread: Float[Tensor, "D S F M"] | None = None,
         whitener: Complex[Tensor, "D W N N"] | None = None,
-    ) -> Evidence:
+        symbols: Int[Tensor, " P"] | slice = _ALL,
+    ) -> "Evidence":
         """Of y = h x + noise of power 1 / weight. `spread` is added to each |x|^2.
 
-        With a `whitener`, that is the noise, and the evidence is of the channel, behind it.
+        With a `whitener`, that is the noise, and the evidence is of the channel, behind it. Only
+        the `symbols` are read.
         """
 
-        def by_window(grid: Tensor) -> Tensor:  # [D, W, width, S, ...]
-            return self.windows.cut(grid.to(self.time.dtype), 2).movedim(1, 3)
+        def by_window(grid: Tensor) -> Tensor:
+            own = grid[:, symbols].to(
+                self.time.dtype if grid.is_complex() else self.time.real.dtype
+            )
+            return (
+                self.windows.cut(own.expand(len(y), *own.shape[1:]), 2).transpose(1, 2).contiguous()
+            )
 
-        time, frequency = self.time, self.frequency.expand(self.windows.width, -1)
-        y, w = by_window(y), by_window(weight[..., None])
+        own = by_window(y)
         if whitener is not None:
-            y = (y.flatten(2, 3) @ whitener.to(y.dtype).mT).view_as(y)
-        sent = (by_window(x)[..., None] * time[:, None]).flatten(-2)
-        weighted = (w * sent).mH
-        over_time = weighted @ sent
-        if spread is not None:
-            pairs = _pairs(time).expand(x.shape[1], -1, -1)
-            own = torch.einsum("dwfsm,stu->dwftum", w * by_window(spread), pairs)
-            blocks = own.diag_embed().permute(0, 1, 2, 5, 3, 6, 4)
-            over_time = over_time + blocks.reshape(over_time.shape)
-        gram = torch.einsum("dwfab,fkl->dwakbl", over_time, _pairs(frequency))
-        matched = torch.einsum("dwfan,fk->dwakn", weighted @ y, frequency.conj())
-        energy = (w.real * power(y)).sum((1, 2, 3)).mean(-1)
-        return Evidence(gram.flatten(4).flatten(2, 3), matched.flatten(2, 3), energy)
+            own = (own.flatten(2, 3) @ whitener.to(own.dtype).mT).view_as(own)
+        heard = own, by_window(x), by_window(weight), None if spread is None else by_window(spread)
+        return Evidence(self, heard, symbols)
 
     def channel(
-        self, posterior: Posterior
+        self, posterior: Posterior, ramp: Complex[Tensor, "D S F M"] | None = None
     ) -> tuple[Complex[Tensor, "D #S #F N M"], Float[Tensor, "D #S #F M"]]:
-        """The mean in each element, and its error's variance."""
+        """The mean in each element, times any `ramp`, and its error's variance."""
+        if self.varies and (
+            found := by_kernel(lambda: self._fused(posterior, ramp), *posterior[:3], ramp)
+        ):
+            return found
         root, sizes = posterior.root, (self.time.shape[1], self.frequency.shape[1])
         mean = (root @ posterior.mean).unflatten(3, sizes)
         spread = (root @ posterior.covariance @ root.mH).unflatten(4, sizes).unflatten(3, sizes)
@@ -95,7 +109,60 @@ class Basis(NamedTuple):
             mean, spread = mean[:, :, 0], spread[:, :, :, 0]
         h = (self.time @ mean.flatten(2)).unflatten(2, mean.shape[2:])
         error = _pairs(self.time).flatten(1) @ spread.flatten(3).flatten(1, 2)
-        return h, error.real.unflatten(2, spread.shape[3:]).clamp_min(0)
+        error = error.real.unflatten(2, spread.shape[3:]).clamp_min(0)
+        return h if ramp is None else h * ramp[..., None, :], error
+
+    def _fused(self, posterior: Posterior, ramp: Tensor | None) -> tuple[Tensor, Tensor]:
+        from unfolded_bp.kernels.slot.channel import channel_of
+
+        return channel_of(posterior[:3], self.time, self.frequency, self.windows.bounds, ramp)
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """All that a slot says about the coefficients of its W windows, if its noise is as assumed.
+
+    Attributes:
+        heard: y, x, the weight and the spread, each as `[D, W, P, width, ...]` in the P `symbols`.
+    """
+
+    basis: Basis
+    heard: tuple[Tensor, Tensor, Tensor, Tensor | None]
+    symbols: Int[Tensor, " P"] | slice
+
+    @cached_property
+    def sums(self) -> tuple[Complex[Tensor, "D W MK MK"], Complex[Tensor, "D W MK N"]]:
+        """The Gram matrix, and y matched."""
+        (y, x, weight), spread = (each.transpose(2, 3) for each in self.heard[:3]), self.heard[3]
+        time, w = self.basis.time, weight[..., None]
+        time = time if len(time) == 1 else time[self.symbols]
+        frequency = self.basis.frequency.expand(self.basis.windows.width, -1)
+        sent = (x[..., None] * time[:, None]).flatten(-2)
+        weighted = (w * sent).mH
+        over_time = weighted @ sent
+        if spread is not None:
+            pairs = _pairs(time).expand(x.shape[3], -1, -1)
+            own = torch.einsum(
+                "dwfsm,stu->dwftum", (w * spread.transpose(2, 3)).to(pairs.dtype), pairs
+            )
+            blocks = own.diag_embed().permute(0, 1, 2, 5, 3, 6, 4)
+            over_time = over_time + blocks.reshape(over_time.shape)
+        gram = torch.einsum("dwfab,fkl->dwakbl", over_time, _pairs(frequency))
+        matched = torch.einsum("dwfan,fk->dwakn", weighted @ y, frequency.conj())
+        return gram.flatten(4).flatten(2, 3), matched.flatten(2, 3)
+
+    @cached_property
+    def energy(self) -> Float[Tensor, " D"]:
+        """Of the weighted y, at an antenna."""
+        y, _, weight, _ = self.heard
+        return (weight * energy_of(y)).sum((1, 2, 3)) / y.shape[-1]
+
+    @cached_property
+    def sent(self) -> Float[Tensor, "D M"]:
+        """Each stream's weighted energy, in the window where it is largest."""
+        _, x, weight, spread = self.heard
+        own = power(x) if spread is None else power(x) + spread
+        return (weight.flatten(2)[:, :, None] @ own.flatten(2, 3))[:, :, 0].amax(1)
 
 
 def solve(
@@ -103,7 +170,7 @@ def solve(
 ) -> tuple[Posterior, Float[Tensor, " D"]]:
     """The exact posterior of all streams together, with a noise of `level` times that assumed.
 
-    Also returns the weighted energy that its mean leaves unexplained.
+    Also returns how much of the `energy` its mean explains.
     """
     root, sizes = root[:, None], root.shape[1:3]
     scaled = root.mH * level.rsqrt().view(-1, 1, 1, 1, 1)
@@ -111,15 +178,15 @@ def solve(
     def whitened(rows: Tensor) -> Tensor:
         return (scaled @ rows.unflatten(2, sizes)).flatten(2, 3)
 
-    matched = whitened(evidence.matched) * level.rsqrt().view(-1, 1, 1, 1)
+    matched = whitened(evidence.sums[1]) * level.rsqrt().view(-1, 1, 1, 1)
     identity = torch.eye(sizes.numel(), dtype=root.dtype, device=root.device)
-    factor = torch.linalg.cholesky_ex(whitened(whitened(evidence.gram).mH) + identity).L
+    factor = torch.linalg.cholesky_ex(whitened(whitened(evidence.sums[0]).mH) + identity).L
     inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
     half = inverse @ matched
     mean, columns = inverse.mH @ half, inverse.unflatten(3, sizes).movedim(3, 2)
     explained = (power(half) + power(mean)).sum((1, 2)).mean(-1)
     posterior = Posterior(root, mean.unflatten(2, sizes), columns.mH @ columns)
-    return posterior, (evidence.energy - level * explained).clamp_min(0)
+    return posterior, level * explained
 
 
 def working_type(y: Complex[Tensor, "..."], n0: Float[Tensor, " D"]) -> torch.dtype:

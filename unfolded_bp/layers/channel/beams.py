@@ -9,12 +9,13 @@ from torch import Tensor, nn
 
 from unfolded_bp.beams import dft
 from unfolded_bp.layers.channel.basis import Posterior
+from unfolded_bp.layers.channel.eigen import eigh
 from unfolded_bp.layers.channel.profiles import Profile, Refit, refits
 from unfolded_bp.layers.channel.stage import ChannelStage, Slot, SlotBelief
 from unfolded_bp.layers.channel.wiener import Wiener, with_channel
 from unfolded_bp.layers.channel.yardsticks import Lmmse
 from unfolded_bp.layers.scalar import PerLayer, Scalar, per_layer
-from unfolded_bp.planes import power
+from unfolded_bp.planes import energy_of, power
 from unfolded_bp.tensors import needs_derivative
 
 _CLOSE = 5e-4  # eigenvalues closer than this pass no gradient to their vectors
@@ -29,7 +30,8 @@ class _Modes(NamedTuple):
     root: Complex[Tensor, "D W M K K"]
     mean: Complex[Tensor, "D W M K N"]
     variance: Float[Tensor, "D W M K 1"]
-    beams: Complex[Tensor, "#D 1 #M N N"]  # as columns
+    beams: Complex[Tensor, "*each N N"]  # as columns
+    energy: Float[Tensor, "D W M K N"]  # of the mean
     powers: Profile | None  # that a given covariance has in them
 
     def gain(self, powers: Profile) -> Float[Tensor, "D W M K N"]:
@@ -51,7 +53,7 @@ class BeamLayer(nn.Module):
         if (powers := belief.memory.beams) is None:
             powers = torch.ones_like(modes.mean.real[:, 0, :, 0])
         gain = modes.gain(powers)
-        energy = (gain.square() * power(modes.mean)).sum((1, 3))
+        energy = (gain.square() * modes.energy).sum((1, 3))
         seen = ((1 - modes.variance) * gain).sum((1, 3))
         energy, seen = (
             each + self.neighbours() * (each.roll(1, -1) + each.roll(-1, -1))
@@ -87,18 +89,19 @@ class Beams(ChannelStage):
         super().__init__(map(BeamLayer, rules, per_layer("neighbours", neighbours, layers)))
 
     def prepare(self, belief: SlotBelief, slot: Slot) -> _Modes:
-        root, mean, covariance = belief.memory.posterior
+        root, mean, covariance, _ = belief.memory.posterior
         variance, vectors = _eigen(covariance)
         if slot.covariance is None:
             identity = torch.eye(mean.shape[-1], dtype=mean.dtype, device=mean.device)
-            powers, beams = None, dft(identity, -2).mH[None, None]
+            powers, beams = None, dft(identity, -2).mH
         else:
             powers, beams = torch.linalg.eigh(slot.covariance.detach().to(mean.dtype))
             mean_power = powers.mean(-1, keepdim=True).clamp_min(1e-30)
             powers = (powers / mean_power).clamp_min(_LEAST_POWER)
-        beams = beams[:, None]
+            beams = beams[:, None]
         in_modes = vectors.mH @ mean @ beams.conj()
-        return _Modes(root @ vectors, in_modes, variance.clamp(1e-12, 1)[..., None], beams, powers)
+        variance = variance.clamp(1e-12, 1)[..., None]
+        return _Modes(root @ vectors, in_modes, variance, beams, power(in_modes), powers)
 
     def soft_output(self, belief: SlotBelief, prepared: _Modes) -> SlotBelief:
         gain = prepared.gain(belief.memory.beams if prepared.powers is None else prepared.powers)
@@ -106,7 +109,7 @@ class Beams(ChannelStage):
         variance = variance.to(prepared.mean.dtype)
         if prepared.powers is None:
             # At a high SNR, what raises a mode that is hardly seen raises the model's own errors.
-            snr = power(prepared.root).sum((-2, -1)) / belief.n0.view(-1, 1, 1)
+            snr = energy_of(prepared.root.flatten(-2)) / belief.n0.view(-1, 1, 1)
             gain = gain.minimum(1 + _MOST_RISE / (1 + snr / _HALF_RISE_SNR)[..., None, None])
         mean = (gain.to(variance.dtype) * prepared.mean) @ prepared.beams.mT
         return with_channel(belief, Posterior(prepared.root, mean, variance.diag_embed()))
@@ -114,9 +117,9 @@ class Beams(ChannelStage):
 
 def _eigen(matrix: Complex[Tensor, "*batch K K"]) -> tuple[Tensor, Tensor]:
     """`eigh`, with a derivative that stays finite where eigenvalues meet, as unseen modes' do."""
-    values, vectors = torch.linalg.eigh(matrix.detach().nan_to_num())
     if not needs_derivative(matrix):
-        return values, vectors
+        return eigh(matrix.nan_to_num())
+    values, vectors = torch.linalg.eigh(matrix.detach().nan_to_num())
     change = vectors.mH @ (matrix - matrix.detach()) @ vectors
     gaps = values[..., None, :] - values[..., :, None]
     closeness = _CLOSE * (values[..., None, :] + values[..., :, None]).clamp_min(1e-12)

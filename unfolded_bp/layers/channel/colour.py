@@ -3,21 +3,27 @@
 from typing import NamedTuple
 
 import torch
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Int
 from torch import Tensor
 
+from unfolded_bp.layers.channel.eigen import fused_eigh
 from unfolded_bp.layers.channel.windows import Windows
 
 _MARGIN = 1.1  # over the largest eigenvalue that white noise gives in the limit of many antennas
 _WIDEST = 1e-7  # the floor over the strongest interferer, which rounding must leave room for
+_WIDEST_IN_SINGLE = 1e3  # the strongest interferer over the floor
 _SAMPLES_A_SPIKE = 2.0  # with fewer, the floor would rest on what the spikes leave of the samples
 
 
 class Drift(NamedTuple):
-    """The strongest interferer comes from `lead` + `change`, where its cell has it at `lead`."""
+    """The strongest interferer comes from `lead` + `change`, where its cell has it at `lead`.
 
-    lead: Complex[Tensor, "D F N"]
-    change: Complex[Tensor, "D S F N"]
+    Only V cells have one. A last row of zeros serves the others, whose number is -1.
+    """
+
+    numbers: Int[Tensor, "D C"]
+    lead: Complex[Tensor, "V+1 N"]
+    change: Complex[Tensor, "V+1 S width N"]
 
 
 class Colour(NamedTuple):
@@ -43,12 +49,28 @@ class Colour(NamedTuple):
 
     def whitened(self, grid: Complex[Tensor, "D #S #F N K"]) -> Complex[Tensor, "D #S #F N K"]:
         """Each of the K columns, as it is where noise and interference are white at N0."""
+        is_coloured = (self.powers > 1).any(-1).any(1)
+        d, c = (
+            (is_coloured if self.drift is None else is_coloured | (self.drift.numbers >= 0))
+            .nonzero()
+            .T
+        )
+        symbols = max(
+            grid.shape[1],
+            self.powers.shape[1],
+            1 if self.drift is None else self.drift.change.shape[1],
+        )
+        grid = self.cells.cut(grid.expand(-1, symbols, self.cells.subcarriers, -1, -1), 2)
+        own = grid[d, :, c]  # the other cells are white
         if self.drift is not None:
-            lead, change = self.drift
-            grid = grid - change[..., None] * (lead.conj()[:, None, :, None] @ grid)
-        matrices = self.matrices(-0.5).to(grid.dtype)
-        grid = self.cells.cut(grid.expand(-1, -1, self.cells.subcarriers, -1, -1), 2)
-        return self.cells.join(torch.einsum("dscan,dscfnk->dscfak", matrices, grid), 2)
+            lead, change = (each[self.drift.numbers[d, c]] for each in self.drift[1:])
+            along = (lead.conj()[:, None, None, :, None] * own).sum(-2, keepdim=True)
+            own = own - change[..., None] * along
+        directions, powers = self.directions[d, :, c], self.powers[d, :, c]
+        matrices = ((directions * powers[..., None, :].rsqrt()) @ directions.mH).to(grid.dtype)
+        grid = grid.clone(memory_format=torch.contiguous_format)
+        grid[d, :, c] = torch.einsum("vsan,vsfnk->vsfak", matrices, own)
+        return self.cells.join(grid, 2)
 
     def over(self, windows: Windows) -> "Colour":
         """The mean over each of these windows and over the symbols, with a `level` of 1."""
@@ -62,7 +84,8 @@ class Colour(NamedTuple):
         inside = windows.cut(cell, 0)[:, :: min(self.cells.width, windows.width)]
         covariance = self.matrices(1).mean(1, keepdim=True)[:, :, inside].mean(3)
         if self.drift is not None:
-            moved = self.drift.change * (self.powers[:, :, cell, -1:] - 1).sqrt()
+            change = self.cells.join(self.drift.change[self.drift.numbers].transpose(1, 2), 2)
+            moved = change * (self.powers[:, :, cell, -1:] - 1).sqrt()
             moved = windows.cut(moved, 2).transpose(1, 2).flatten(2, 3)
             covariance = covariance + (moved.mT @ moved.conj() / moved.shape[2])[:, None]
         return covariance
@@ -94,9 +117,14 @@ def from_samples(
     Eigenvalues that white noise explains become N0. The others, the spikes, shrink to the power
     that their estimated directions truly have, so that one at the edge has no effect.
     """
-    values, directions = torch.linalg.eigh(covariance.to(torch.complex128).nan_to_num())
-    samples = samples.double().expand(values.shape[:2])[..., None].clamp_min(1e-6)
-    floor = _floor(values.clamp_min(0), samples)
+    covariance = covariance.nan_to_num()
+    samples = samples.double().expand(covariance.shape[:2])[..., None].clamp_min(1e-6)
+    if found := fused_eigh(covariance):
+        values, directions = found[0].double(), found[1]
+        floor = _floor(values, samples)
+    if not found or (values.amax((1, 2)) > _WIDEST_IN_SINGLE * floor).any():
+        values, directions = torch.linalg.eigh(covariance.to(torch.complex128))
+        floor = _floor(values.clamp_min(0), samples)
     floor = floor if limits is None else floor.clamp(*limits)
     floor = torch.maximum(floor, _WIDEST * values.amax((1, 2))).clamp_min(1e-30)
     values, real = values / floor.view(-1, 1, 1), covariance.real.dtype
@@ -132,7 +160,7 @@ def _floor(values: Float[Tensor, "D C N"], samples: Float[Tensor, "D C 1"]) -> F
     stands_out = stands_out & (_SAMPLES_A_SPIKE * (count - kept) <= samples) | (kept == count)
     own = levels.gather(-1, stands_out.int().argmax(-1, keepdim=True))[..., 0]
     own = own.where(samples[..., 0] > 0.25 * samples.amax(1), torch.nan)
-    quietest = (own * (3 * (count * samples[..., 0]).rsqrt()).exp()).nanquantile(0.0, 1)
+    quietest = (own * (3 * (count * samples[..., 0]).rsqrt()).exp()).nan_to_num(torch.inf).amin(1)
     floor = torch.minimum(own.nanquantile(0.4, 1), quietest).nan_to_num()
     for _ in range(2):
         is_noise = ~_are_spikes(values / floor.clamp_min(1e-30).view(-1, 1, 1), samples)

@@ -75,6 +75,16 @@ class SlotLayout:
             return self.is_data.any(-1).flatten().nonzero()[:, 0]
 
     @cached_property
+    def has_pilot(self) -> Bool[Tensor, "S F"]:
+        with torch.inference_mode(False):
+            return self.pilots.any(-1)
+
+    @cached_property
+    def pilot_symbols(self) -> Int[Tensor, " P"]:
+        with torch.inference_mode(False):
+            return self.has_pilot.any(1).nonzero()[:, 0]
+
+    @cached_property
     def carries(self) -> Bool[Tensor, "T M bits"]:
         """Which bits are sent in the elements with data."""
         with torch.inference_mode(False):

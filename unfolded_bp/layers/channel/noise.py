@@ -3,19 +3,22 @@
 from dataclasses import replace
 
 import torch
-from jaxtyping import Bool, Complex, Float, Shaped
+from jaxtyping import Bool, Complex, Float, Int
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from unfolded_bp.backend import by_kernel
 from unfolded_bp.errors import UsageError, check_choice, check_integer
 from unfolded_bp.layers.channel.basis import LEAST_N0
 from unfolded_bp.layers.channel.colour import Colour, edge_of, from_samples
-from unfolded_bp.layers.channel.drift import without_drift
+from unfolded_bp.layers.channel.drift import may_exceed, without_drift
+from unfolded_bp.layers.channel.eigen import eigh
+from unfolded_bp.layers.channel.elements import residual_of
 from unfolded_bp.layers.channel.stage import ChannelStage, Slot, SlotBelief, only_layer
 from unfolded_bp.layers.channel.survey import surveyed
 from unfolded_bp.layers.channel.wiener import Memory, Wiener
 from unfolded_bp.layers.channel.windows import Windows
-from unfolded_bp.planes import power
+from unfolded_bp.planes import energy_of, power
 
 _UNLIKE = 1.4  # in nats: a neighbour whose power differs by more stays out of a cell's covariance
 _BELOW_THE_SURVEY = 0.3  # where the estimate leaves few residuals, they would give far too little
@@ -33,29 +36,34 @@ class _Layer(nn.Module):
 
     @torch.no_grad()
     def forward(self, belief: SlotBelief, slot: Slot) -> SlotBelief:
-        has_pilot, has_data = slot.pilots.any(-1), slot.is_data.any(-1)
+        has_pilot, has_data = slot.layout.has_pilot.to(slot.y.device), slot.is_data.any(-1)
         used = has_pilot & ~has_data if belief.llr is None else has_pilot | has_data
         symbols = used.any(1).nonzero()[:, 0]
         if slot.layout.subcarrier_spacing_khz is None or not len(symbols):
             return belief
         spare = 1 - _leverage(belief, used).clamp_max(_MOST_LEVERAGE)
-        residual = slot.y - (belief.h * belief.x[..., None, :]).sum(-1)
+        band = torch.arange(slot.y.shape[2], device=symbols.device)
+        elements = (symbols[:, None] * len(band) + band).flatten()
+        residual = residual_of(slot.y, belief.h, belief.x, elements).unflatten(1, (-1, len(band)))
+        used, spare = used[symbols].to(spare), spare[:, symbols]
 
-        cells = Windows.over(slot.y.shape[2], self.cell)
+        cells = Windows.over(len(band), self.cell)
         steps = torch.arange(cells.width + 2 * self.reach).to(spare)
-        places = torch.cartesian_prod(symbols.to(spare), steps - steps.mean()).T
-        alike = self._alike(cells, *(each[:, symbols] for each in (residual, spare, used[None])))
-        rows, spare, used = (
-            self._around(cells, each[:, symbols]) for each in (residual, spare, used[None])
-        )
-        shares = used * (1 - places[1].abs() / (len(steps) / 2)) * alike
+        steps = steps - steps.mean()
+        spare, energy = ((each * used).sum(1) for each in (spare, energy_of(residual)))
+        shares = (1 - steps.abs() / (len(steps) / 2)) * self._alike(cells, energy, spare)
+        spare = self._around(cells, spare)
         total = (shares * spare).sum(-1).clamp_min(1e-6)
         samples = total.square() / (shares.square() * spare).sum(-1).clamp_min(1e-6)
-        shares, drift = shares / total[..., None], None
-        if self.drift:
-            edge = edge_of(samples, rows.shape[-1]) * belief.n0[:, None]
-            rows, drift = without_drift(rows, shares, places, edge, cells, slot.y.shape[1])
-        covariance = (rows * shares[..., None]).mT @ rows.conj()
+        shares = (shares / total[..., None])[:, :, None] * self._around(cells, used).transpose(0, 1)
+        covariance, drift = self._covariance(cells, residual, shares), None
+        edge = edge_of(samples, residual.shape[-1]) * belief.n0[:, None]
+        if self.drift and len(chosen := may_exceed(covariance, edge)):
+            places = torch.cartesian_prod(symbols.to(steps), steps).T
+            rows, own = self._rows(cells, residual, *chosen.T), shares[*chosen.T].flatten(1)
+            size = len(edge), slot.y.shape[1]
+            rows, drift = without_drift(rows, own, places, edge[*chosen.T], chosen, cells, size)
+            covariance[*chosen.T] = (rows * own[..., None]).mT @ rows.conj()
         # Soft symbols absorb some of the noise, so only the pilots may lower it.
         least = belief.n0
         if belief.llr is None and belief.surveyed_n0 is not None:
@@ -66,32 +74,48 @@ class _Layer(nn.Module):
         elif colour is not None and isinstance(belief.memory, Memory):
             # Learned spectra absorb a part of an interferer, and a shallow null does more harm
             # than a deep one. The shares add up to 1 over the mean of `spare`.
-            depth = shares.sum(-1).square()[:, None, :, None]
+            depth = shares.sum((2, 3)).square()[:, None, :, None]
             colour = colour._replace(powers=1 + depth * (colour.powers - 1))
         n0 = torch.minimum(belief.n0, _OVERFIT * n0).clamp_min(LEAST_N0)
         return replace(belief, n0=n0, colour=colour and colour._replace(drift=drift))
 
     def _alike(
-        self,
-        cells: Windows,
-        residual: Complex[Tensor, "D P F N"],
-        spare: Float[Tensor, "D P F"],
-        used: Bool[Tensor, "1 P F"],
-    ) -> Float[Tensor, "D C E"]:
+        self, cells: Windows, energy: Float[Tensor, "D F"], spare: Float[Tensor, "D F"]
+    ) -> Float[Tensor, "D C J"]:
         """Near 0 for neighbours of another power: an interferer may fill a part of the band."""
-        energy, count = (
-            cells.cut((each * used).sum(1), 1).sum(2) for each in (power(residual).mean(-1), spare)
-        )
+        energy, count = (cells.cut(each, 1).sum(2) for each in (energy, spare))
         level = (energy / count.clamp_min(1e-6)).clamp_min(1e-30).log()
-        own = level[:, None, cells.owners(level.device)].expand(-1, used.shape[1], -1)
-        apart = self._around(cells, own) - level[..., None]
-        return 1 / (1 + (apart / _UNLIKE) ** 8)
+        apart = self._around(cells, level[:, cells.owners(level.device)]) - level[..., None]
+        return 1 / (1 + (apart / _UNLIKE).square().square().square())
 
-    def _around(self, cells: Windows, grid: Shaped[Tensor, "D P F *rest"]) -> Tensor:
-        """`[D, C, elements, ...]`: those within reach of each cell, symbol by symbol."""
-        wide = pad(grid, (0, 0) * (grid.ndim - 3) + (self.reach, self.reach))
+    def _around(self, cells: Windows, band: Float[Tensor, "D F"]) -> Float[Tensor, "D C J"]:
+        """The subcarriers within reach of each cell, and 0 beyond the band."""
+        return pad(band, (self.reach, self.reach))[:, self._near(cells, band.device)]
+
+    def _near(self, cells: Windows, device: torch.device) -> Int[Tensor, "C J"]:
         near = torch.tensor(cells.starts)[:, None] + torch.arange(cells.width + 2 * self.reach)
-        return wide[:, :, near.to(grid.device)].transpose(1, 2).flatten(2, 3)
+        return near.to(device)
+
+    def _rows(
+        self, cells: Windows, residual: Complex[Tensor, "D P F N"], d: Tensor, c: Tensor
+    ) -> Complex[Tensor, "*cells PJ N"]:
+        """Those of cell c in slot d. Beyond the band they have no share."""
+        near = (self._near(cells, d.device) - self.reach).clamp(0, cells.subcarriers - 1)
+        return residual[d[..., None], :, near[c]].transpose(-3, -2).flatten(-3, -2)
+
+    def _covariance(
+        self, cells: Windows, residual: Complex[Tensor, "D P F N"], shares: Float[Tensor, "D C P J"]
+    ) -> Complex[Tensor, "D C N N"]:
+        def run() -> Tensor:
+            from unfolded_bp.kernels.slot.covariance import covariances
+
+            return covariances(residual, shares, [start - self.reach for start in cells.starts])
+
+        if (found := by_kernel(run, residual, shares)) is not None:
+            return found
+        d, c = (torch.arange(count, device=shares.device) for count in shares.shape[:2])
+        rows = self._rows(cells, residual, d[:, None], c)
+        return (rows * shares.flatten(2)[..., None]).mT @ rows.conj()
 
 
 def _leverage(belief: SlotBelief, used: Bool[Tensor, "S F"]) -> Float[Tensor, "D S F"]:
@@ -114,7 +138,7 @@ def _without_the_signal(colour: Colour, belief: SlotBelief) -> Colour:
     """
     h = colour.cells.cut(belief.h.expand(*belief.x.shape[:3], -1, -1), 2)
     signal = torch.einsum("dscfnm,dscfkm->dcnk", h, h.conj())[:, None] / (h.shape[1] * h.shape[3])
-    strengths, directions = torch.linalg.eigh(signal.nan_to_num())
+    strengths, directions = eigh(signal.nan_to_num())
     strengths = _WRONG_SYMBOL * strengths.clamp_min(0) / belief.n0.view(-1, 1, 1, 1)
     room = strengths[..., None] + _ASIDE * colour.powers[..., None, :]
     explained = 1 / (power(directions.mH @ colour.directions) / room).sum(-2)

@@ -9,6 +9,7 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 
 from unfolded_bp.layers.channel.basis import Basis, leading, root_of
+from unfolded_bp.layers.channel.eigen import eigh
 from unfolded_bp.layers.channel.layout import SYMBOL_WITH_PREFIX
 from unfolded_bp.layers.channel.profiles import Profile
 from unfolded_bp.layers.channel.windows import Windows
@@ -43,8 +44,20 @@ class Spectrum(NamedTuple):
         atoms = torch.linalg.solve_triangular(root, atoms, upper=False)
         return cls(powers, root.to(steering.dtype), atoms.to(steering.dtype))
 
-    def share_of(self, moments: Complex[Tensor, "D M K K"]) -> Profile:
-        return (self.atoms.conj() * (moments @ self.atoms)).real.sum(2)
+    @classmethod
+    def by_modes(
+        cls, powers: Profile, steering: Complex[Tensor, "K P"]
+    ) -> tuple[Float[Tensor, "D M K"], "Spectrum"]:
+        """The eigenvalues from the largest on, and the spectrum with their vectors as its root."""
+        values, vectors = eigh(steering * powers[:, :, None] @ steering.mH)
+        values, vectors = values.flip(-1).clamp_min(1e-30), vectors.flip(-1)
+        sizes = values.sqrt()
+        atoms = (vectors.mH @ steering) * (powers.sqrt()[:, :, None] / sizes[..., None])
+        return values, cls(powers, vectors * sizes[:, :, None], atoms)
+
+    def shares_of(self, moments: Complex[Tensor, "D M 2 K K"]) -> tuple[Profile, ...]:
+        mixed = (moments.flatten(2, 3) @ self.atoms).unflatten(2, (2, -1))
+        return (self.atoms[:, :, None].conj() * mixed).real.sum(3).unbind(2)
 
 
 @lru_cache(maxsize=32)

@@ -5,7 +5,9 @@ from jaxtyping import Float
 from torch import Tensor, nn
 from torch.nn.functional import pad, silu
 
+from unfolded_bp.backend import by_kernel
 from unfolded_bp.errors import check_integer
+from unfolded_bp.kernels.vector.modules import all_modules, has_hooks
 from unfolded_bp.layers.scalar import PerLayer, Scalar, per_layer
 
 Profile = Float[Tensor, "D M _components"]
@@ -32,6 +34,11 @@ class Refit(nn.Module):
         self.network = _Network(width, is_circular) if width else None
 
     def forward(self, powers: Profile, found: Profile, seen: Profile) -> Profile:
+        modules, parameters = all_modules([self])
+        if not any(map(has_hooks, modules[1:])):
+            given = powers, found, seen
+            if (new := by_kernel(lambda: self._fused(given), *given, *parameters)) is not None:
+                return new
         found, seen = found.clamp_min(0) + self.inertia(), seen.clamp_min(0) + self.inertia()
         change = self.step() * (found / seen).log()
         if self.network is not None:
@@ -40,6 +47,14 @@ class Refit(nn.Module):
             features = torch.stack((change.asinh(), counts, (shares + 1e-6).log() / 4), -1)
             change = change + self.network(features.to(self.step.offset.dtype))
         return powers * (_LARGEST_STEP * (change / _LARGEST_STEP).tanh()).exp()
+
+    def _fused(self, given: tuple[Profile, ...]) -> Profile:
+        from unfolded_bp.kernels.slot.refit import Rule, refitted
+
+        network = self.network
+        limits = _LARGEST_STEP, _REACH, network is not None and network.is_circular
+        rule = Rule(float(self.step), float(self.inertia), *limits)
+        return refitted(given, rule, [] if network is None else all_modules([network])[1])
 
 
 def refits(

@@ -19,6 +19,8 @@ from unfolded_bp.layers.channel.basis import (
     working_type,
 )
 from unfolded_bp.layers.channel.colour import Colour
+from unfolded_bp.layers.channel.elements import gains_in
+from unfolded_bp.layers.channel.modes import Solution, fused_solve
 from unfolded_bp.layers.channel.offsets import Offsets
 from unfolded_bp.layers.channel.paths import Paths, Spectrum, paths_within
 from unfolded_bp.layers.channel.profiles import Profile, Refit, refits
@@ -80,16 +82,16 @@ class WienerLayer(nn.Module):
         goes_on = goes_on and last.view.span == prepared.view.span
         by_delay, by_shift = (self._refitted if goes_on else self._first)(belief, paths)
         by_delay, by_shift = (each.to(paths.delays_us.dtype) for each in (by_delay, by_shift))
-        delays = Spectrum.of(by_delay, paths.by_delay)
-        shifts = Spectrum.of(by_shift / by_shift.sum(-1, keepdim=True), paths.by_shift)
-        root = kronecker(shifts.root, delays.root)
-        posterior, misfit = solve(prepared.evidence, root, n0 / prepared.n0)
+        by_shift = by_shift / by_shift.sum(-1, keepdim=True)
+        given = prepared.evidence, paths, by_delay, by_shift, n0 / prepared.n0
+        delays, shifts, posterior, explained = fused_solve(*given) or _solved(*given)
         if prepared.pilots is not None:  # what the basis cannot hold is noise too
+            misfit = (prepared.evidence.energy - explained).clamp_min(0)
             spare = (prepared.pilots - posterior.seen).clamp_min(0)
             trust, before, least = _TRUST_IN_N0, torch.ones_like(n0), prepared.n0
             if prepared.may_lower_n0:
                 trust, before = trust / posterior.mean.shape[-1], n0 / prepared.n0
-                is_double = root.dtype == torch.complex128
+                is_double = posterior.mean.dtype == torch.complex128
                 least = torch.full_like(n0, LEAST_N0 if is_double else _LEAST_SINGLE_N0)
             excess = ((misfit + trust * before) / (spare + trust)).to(n0.dtype)
             n0 = (prepared.n0 * excess).clamp_min(least)
@@ -110,23 +112,24 @@ class WienerLayer(nn.Module):
     def _refitted(self, belief: SlotBelief, paths: Paths) -> tuple[Profile, Profile]:
         last: Memory = belief.memory
         assert last.delays and last.shifts and last.n0 is not None and self.delays and self.shifts
-        _, mean, covariance = last.posterior
         sizes = last.shifts.root.shape[-1], last.delays.root.shape[-1]
-        identity = torch.eye(mean.shape[3], dtype=mean.dtype, device=mean.device)
-        found, seen = (
-            each.sum(1).unflatten(3, sizes).unflatten(2, sizes)
-            for each in (mean @ mean.mH, mean.shape[-1] * (identity - covariance))
-        )
-
-        def refit(rule: Refit, spectrum: Spectrum, traced: str) -> Profile:
-            shares = (spectrum.share_of(torch.einsum(traced, each)) for each in (found, seen))
-            return rule(spectrum.powers, *shares)
-
-        delays = refit(self.delays, last.delays, "dmtktl->dmkl")
-        shifts = refit(self.shifts, last.shifts, "dmtkuk->dmtu")
+        by_shift, by_delay = last.posterior.moments(sizes)
+        delays = self.delays(last.delays.powers, *last.delays.shares_of(by_delay))
+        shifts = self.shifts(last.shifts.powers, *last.shifts.shares_of(by_shift))
         if not (is_stale := (last.n0 > _STALE * belief.n0)[:, None, None]).any():
             return delays, shifts
         return self._first(belief, paths)[0].where(is_stale, delays), shifts
+
+
+def _solved(
+    evidence: Evidence,
+    paths: Paths,
+    by_delay: Profile,
+    by_shift: Profile,
+    level: Float[Tensor, " D"],
+) -> Solution:
+    delays, shifts = Spectrum.of(by_delay, paths.by_delay), Spectrum.of(by_shift, paths.by_shift)
+    return delays, shifts, *solve(evidence, kronecker(shifts.root, delays.root), level)
 
 
 class Wiener(ChannelStage):
@@ -195,14 +198,13 @@ class Wiener(ChannelStage):
         whitener = colour and colour.matrices(-0.5)[:, 0]
         if belief.llr is None:
             x, weight = slot.pilots[None], weight_of_pilots(belief, slot, noise)
-            evidence = basis.evidence(
-                slot.y, x if ramp is None else x * ramp, weight, None, whitener
-            )
-            used = basis.windows.cut(slot.pilots.any(-1), 1).sum()
+            x, read = x if ramp is None else x * ramp, slot.layout.pilot_symbols.to(x.device)
+            evidence = basis.evidence(slot.y, x, weight, None, whitener, read)
+            used = basis.windows.cut(slot.layout.has_pilot, 1).sum()
             is_new = belief.surveyed_n0 is not None and belief.memory is None
             return _Prepared(paths, view, evidence, n0, used, None, is_new)
         h = belief.h if colour is None else colour.whitened(belief.h)
-        errors = (belief.variance * (power(h).mean(-2) + belief.error)).sum(-1)
+        errors = (belief.variance * (gains_in(slot.y, h, belief.x) + belief.error)).sum(-1)
         weight = 1 / (noise + first.doubt() * errors)  # type: ignore[operator]
         spread = first.spread() * belief.variance  # type: ignore[operator]
         x = belief.x if ramp is None else belief.x * ramp
@@ -224,8 +226,10 @@ def weight_of_pilots(
     belief: SlotBelief, slot: Slot, noise: Float[Tensor, "D #S #F"]
 ) -> Float[Tensor, "D S F"]:
     """Data that other streams send on top of a pilot counts as noise."""
-    beside = (slot.is_data * gains_of(belief)[:, None, None]).sum(-1)
-    return slot.pilots.any(-1) / (noise + beside)
+    has_pilot = slot.layout.has_pilot.to(noise.device)
+    if not slot.layout.has_gaps:
+        return has_pilot / noise
+    return has_pilot / (noise + (slot.is_data * gains_of(belief)[:, None, None]).sum(-1))
 
 
 def gains_of(belief: SlotBelief) -> Float[Tensor, "D M"]:
@@ -241,6 +245,5 @@ def with_channel(belief: SlotBelief, posterior: Posterior) -> SlotBelief:
     if colour is not None:
         matrices = colour.matrices(0.5)[:, 0, :, None].to(posterior.mean)
         posterior = posterior._replace(mean=posterior.mean @ matrices.mT)
-    h, error = belief.memory.basis.channel(posterior)
-    h = h if ramp is None else h * ramp[..., None, :]
+    h, error = belief.memory.basis.channel(posterior, ramp)
     return replace(belief, h=h.to(belief.x.dtype), error=error.to(belief.n0.dtype))

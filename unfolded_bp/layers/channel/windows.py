@@ -24,6 +24,13 @@ class Windows(NamedTuple):
         last = self.subcarriers - self.width
         return [*range(0, last, self.width), last]
 
+    @property
+    def bounds(self) -> list[tuple[int, int, int]]:
+        """Each window's start, and the start and the end of what `join` takes from it."""
+        firsts = self.starts
+        firsts[-1] += -self.subcarriers % self.width // 2
+        return list(zip(self.starts, firsts, [*firsts[1:], self.subcarriers], strict=True))
+
     def owners(self, device: torch.device | str = "cpu") -> Int[Tensor, " F"]:
         """The window from which `join` takes each subcarrier."""
         numbers = torch.arange(len(self.starts), device=device)
