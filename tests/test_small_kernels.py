@@ -18,6 +18,11 @@ STACKS = {
     "mmse": [("MmseBp", 1, {"scope": "array"})],
     "ep": [("Ep", 4, {"gain": 0.6, "floor": 0.1, "least_site": 1.0, "witness": 2})],
     "searches": [("ListSearch", 1, FIRST), ("Ep", 2, {}), ("ListSearch", 1, {"guide": 0.2})],
+    "skips": [
+        ("ListSearch", 1, FIRST | {"skip_above": 0.15}),
+        ("Ep", 2, {}),
+        ("ListSearch", 1, {}),
+    ],
     "ends_with_ep": [("ListSearch", 1, FIRST), ("Ep", 2, {})],
     "handed_over": [("ListSearch", 1, FIRST), ("ListSearch", 1, {"paths": 40})],
 }

@@ -17,6 +17,7 @@ stages:
     evidence_weight: 1
     most_misfit: 2
     whole_up_to: 256
+    skip_above: 0.2
     small: { settle_below: -2 }
     scalars: { knee: 15, dropped_slope: 1.5 }
   ep: { family: Ep, layers: 3, damping: 0.3, gain: 0.8, floor: 0.1 }

@@ -31,6 +31,7 @@ LEAST_LLR = 1e-3  # of a decision that the best path alone makes
 FEATURE_LIMIT = 10.0
 MOST_EVIDENCE = 3.0  # a better fit than this does not make a few wrong levels less likely
 CHANCE_EXCESS = 1.25  # the true N0 seldom gives more, and a list without a margin is slow
+NO_COST = 2.0**100  # of a candidate that was never sought
 _LISTED_AT_ONCE = 2**25  # vectors x paths x unknowns x levels
 
 
@@ -73,7 +74,8 @@ class SearchLayer(nn.Module):
         doubt = log_lost + self.settings.misfit_weight * misfit
         doubt = doubt - self.settings.evidence_weight * evidence
         sized = self.settings.for_size(seen.h.shape[1], seen.h.shape[2], qam)
-        doubt = doubt - sized.noise_weight * _noisiness(p[:, :, 0], idle, qam)
+        noisiness = _noisiness(p[:, :, 0], idle, qam)
+        doubt = doubt - sized.noise_weight * noisiness
         settled = found.settled if self.settings.nodes else doubt < sized.settle_below
 
         llr = _llr(mass, qam)
@@ -96,7 +98,10 @@ class SearchLayer(nn.Module):
             share = share[..., None, None]
             llr = (1 - share) * llr + (share + self._value("guide_share")) * guide
         llr = llr * (p[:, :, 0, :, None] > 0) / excess[..., None, None].sqrt()
-        return Belief(q, p, found._replace(mass=mass, settled=settled, excess=excess, llr=llr), llr)
+        found = found._replace(mass=mass, settled=settled, excess=excess, llr=llr)
+        if sized.skip_above < 1:
+            found = _forgotten(found, noisiness > sized.skip_above)
+        return Belief(q, p, found, llr)
 
     def _search(self, belief: Belief, seen: Observation, log_prior: Tensor) -> tuple[Found, Tensor]:
         """Search each vector's tree, and pool the result with that of earlier searches."""
@@ -130,7 +135,8 @@ class SearchLayer(nn.Module):
             )
             x = x.where((cost < earlier.cost)[..., None, None], earlier.x)
             mass = torch.maximum(new, self._value("memory") * old)
-            found = found._replace(x=x, cost=best, chance=earlier.chance, mass=mass)
+            chance = earlier.chance.where(earlier.cost < NO_COST, chance)
+            found = found._replace(x=x, cost=best, chance=chance, mass=mass)
         return found, descent.lost.view_as(cost)
 
     def _descend(self, tree: Tree, paths: int, margin: Tensor, radius: Tensor | None) -> Descent:
@@ -160,6 +166,16 @@ class SearchLayer(nn.Module):
         mass = q.new_zeros(*q.shape, self.constellation.level_count)
         llr = self.constellation.llr(q, belief.p)
         return Belief(q, belief.p, Found(q, cost, cost, mass, cost > 0, cost, llr), llr)
+
+
+def _forgotten(found: Found, is_skipped: Bool[Tensor, "D 1"]) -> Found:
+    """As if nothing had been found of these vectors, so that the kernels need not look."""
+    return found._replace(
+        cost=found.cost.masked_fill(is_skipped, NO_COST),
+        mass=found.mass * ~is_skipped[..., None, None, None],
+        settled=found.settled & ~is_skipped,
+        excess=found.excess.masked_fill(is_skipped, 1),
+    )
 
 
 def _llr(mass: Float[Tensor, "D T 2 M levels"], qam: Constellation) -> Tensor:

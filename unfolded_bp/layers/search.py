@@ -52,6 +52,8 @@ class ListSearch(SearchStage):
             without interference, many candidates are plausible, and a longer list adds nothing.
         small: other values of `paths` and `settle_below` for a small system: one of up to 8 users,
             or of up to 12 on at least twice as many antennas.
+        skip_above: with up to 8 users, a vector that is noisier than this goes on to the later
+            stages as if this first search had found nothing. None for never.
         whole_up_to: a tree of at most this many candidates is searched whole, which is exact.
     """
 
@@ -76,13 +78,19 @@ class ListSearch(SearchStage):
         noise_weight: float = 0.0,
         small: dict[str, float] | None = None,
         whole_up_to: int | None = None,
+        skip_above: float | None = None,
     ) -> None:
+        if skip_above is not None and not first:
+            raise UsageError("only a detector's first stage takes skip_above")
         in_pairs = check_choice("order", order, ("unknowns", "users")) == "users"
         if check_number("guide", guide, 0) and (first or in_pairs):
             raise UsageError("a guided search needs a stage before it, and order: unknowns")
         settings = Settings(
             paths=_checked_paths("paths", paths),
             whole_up_to=0 if whole_up_to is None else _checked_paths("whole_up_to", whole_up_to),
+            skip_above=math.inf
+            if skip_above is None
+            else check_number("skip_above", skip_above, 0, 1),
             noise_weight=check_number("noise_weight", noise_weight, 0),
             margin=WIDE_MARGIN
             if margin is None
@@ -185,6 +193,6 @@ def _kernel(layer: Any, sizes: Sizes) -> Kernel:
     limits = {"prior_floor": PRIOR_FLOOR, "feature_limit": list_search.FEATURE_LIMIT}
     limits |= {"most_evidence": list_search.MOST_EVIDENCE, "barred": BARRED}
     limits |= {"weak_share": WEAK_SHARE, "wide_margin": WIDE_MARGIN}
-    limits["chance_excess"] = list_search.CHANCE_EXCESS
+    limits |= {"chance_excess": list_search.CHANCE_EXCESS, "no_cost": list_search.NO_COST}
     settings = layer.settings.for_size(sizes.antennas, sizes.users, layer.constellation)
     return Kernel("list_search", [{**settings._asdict(), **row, **limits}])

@@ -20,7 +20,7 @@ PRIOR_FLOOR = 0.1  # added to a prior's variance, in units of w^2
 BARRED = 1e6  # the cost of a level that an idle user may not take
 # A user is weak below this share of the mean energy, if its neighbouring levels lie within a nat.
 WEAK_SHARE = 0.1
-SMALL_USERS, SMALL_LOADED_USERS = 12, 8  # the second on fewer than twice as many antennas
+FEW_USERS, SMALL_USERS = 8, 12  # the second on at least twice as many antennas
 NOISY_USERS = 16  # with more, later stages still gain a little on noisy vectors
 
 
@@ -42,17 +42,17 @@ class Settings(NamedTuple):
     most_misfit: float = math.inf
     noise_weight: float = 0.0
     whole_up_to: int = 0
+    skip_above: float = math.inf
     small: tuple[int, float] | None = None  # `paths` and `settle_below`
 
     def for_size(self, antennas: int, users: int, qam: Constellation) -> "Settings":
         """With the list and the doubt that such a system gets."""
-        if users > NOISY_USERS:
-            return self._replace(noise_weight=0.0)
         if (leaves := 2 ** (qam.bits_per_symbol * users)) <= self.whole_up_to:
-            return self._replace(paths=leaves, margin=WIDE_MARGIN)
-        if self.small and users <= (SMALL_USERS if antennas >= 2 * users else SMALL_LOADED_USERS):
-            return self._replace(paths=self.small[0], settle_below=self.small[1])
-        return self
+            return self._replace(paths=leaves, margin=WIDE_MARGIN, skip_above=math.inf)
+        sized = self if users <= FEW_USERS else self._replace(skip_above=math.inf)
+        if self.small and users <= (SMALL_USERS if antennas >= 2 * users else FEW_USERS):
+            return sized._replace(paths=self.small[0], settle_below=self.small[1])
+        return sized if users <= NOISY_USERS else sized._replace(noise_weight=0.0)
 
 
 def build_tree(

@@ -14,7 +14,15 @@ from unfolded_bp.kernels.small.group import (
     real_model,
     was_searched,
 )
-from unfolded_bp.kernels.small.search_output import conclude, idle_below, pool, rank_of, snr_of
+from unfolded_bp.kernels.small.search_output import (
+    conclude,
+    forget,
+    idle_below,
+    noisiness_of,
+    pool,
+    rank_of,
+    snr_of,
+)
 from unfolded_bp.kernels.small.search_tree import (
     COUNTED,
     DIAGONAL,
@@ -44,7 +52,8 @@ from unfolded_bp.kernels.vector.simd import (
     smaller,
 )
 
-COLUMNS = at.COLUMNS
+# The last says that later stages give other LLRs, and read no belief of this one.
+COLUMNS, IS_REPLACED = (*at.COLUMNS, "is_replaced"), len(at.COLUMNS)
 _TIE_BREAK, _TAKEN = 1e-3, 1e30  # the first as in the layer
 _LARGEST_COST = 1e29
 
@@ -53,6 +62,11 @@ def run(group: Group, table: Array) -> int:
     row, arena, size, levels = table[0], group.arena, 2 * group.users, len(group.points)
     gram, nodes = zeros(arena, size, room(size + 1)), zeros(arena, size, room(OWN + levels))
     real_model(gram, group)
+    noisiness = noisiness_of(group, gram, row)
+    is_skipped = noisiness - row[at.SKIP_ABOVE]
+    if row[IS_REPLACED] and not lanes_at_most(is_skipped, 0):
+        forget(group, row, is_skipped)
+        return 1
     by_chance = _stand_in(nodes, gram, group, row)
     is_pivot, places = empty(arena, size, size * LANES), empty(arena, size, size * LANES)
     upper, by_pivot = empty(arena, size, size * LANES), empty(arena, size, room(OWN + levels))
@@ -74,14 +88,15 @@ def run(group: Group, table: Array) -> int:
     if lane_count(lanes_at_most(magnitude(cost), _LARGEST_COST)) < LANES:
         return OUT_OF_RANGE
     for k in range(size):
-        if not was_searched(group):
-            by_chance += log(load(tree.nodes, k, DIAGONAL * LANES))
+        by_chance += log(load(tree.nodes, k, DIAGONAL * LANES))
         for i in range(size):
             store(load(is_pivot, i, k * LANES), places, k, i * LANES)
     for i in range(size):
         product_row(nodes, places, i, mass, size, 0, levels + 1)
     energy = pool(group, nodes, gram, row, by_chance - cost)
-    conclude(group, row, gram, energy, lost)
+    conclude(group, row, gram, energy, lost, noisiness)
+    if row[at.SKIP_ABOVE] < 1:
+        forget(group, row, is_skipped)
     return 1
 
 
@@ -113,9 +128,8 @@ def _stand_in(nodes: Array, gram: Array, group: Group, row: Array) -> Vector:
             log_prior = choose(idle - snr, -row[at.BARRED] if level else 0.0, log_prior)
             own = (shift - ridge * (0.5 * points[level])) * points[level] - log_prior
             store(own, nodes, i, (OWN + rank_of(group, level)) * LANES)
-        if not was_searched(group):
-            entropy = choose(idle - snr, 0, choose(weak - snr, 2 * uniform - log(1 + snr), 0))
-            by_chance += (power(shift) / ridge - log(ridge) + entropy) * 0.5
+        entropy = choose(idle - snr, 0, choose(weak - snr, 2 * uniform - log(1 + snr), 0))
+        by_chance += (power(shift) / ridge - log(ridge) + entropy) * 0.5
     return by_chance
 
 

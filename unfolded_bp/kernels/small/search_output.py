@@ -66,9 +66,9 @@ def pool(group: Group, found: Array, gram: Array, row: Array, by_chance: Vector)
             log_prior += _if_at(group, load(x, i * LANES), level, own)
     energy = _residual_energy(group, gram, x)
     cost = energy - log_prior
-    if not was_searched(group):
-        store(cost + by_chance, numbers, CHANCE, 0)
-    earlier = load(numbers, COST, 0) if was_searched(group) else cost
+    earlier = load(numbers, COST, 0) if was_searched(group) else real(row[at.NO_COST])
+    chance = choose(row[at.NO_COST] - earlier, load(numbers, CHANCE, 0), cost + by_chance)
+    store(chance, numbers, CHANCE, 0)
     best = smaller(cost, earlier)
     new, old = weight_of(cost - best), weight_of(earlier - best) * row[at.MEMORY]
     for i in range(size):
@@ -97,7 +97,9 @@ def _residual_energy(group: Group, gram: Array, x: Array) -> Vector:
 
 
 @helper
-def conclude(group: Group, row: Array, gram: Array, energy: Vector, lost: Vector) -> None:
+def conclude(
+    group: Group, row: Array, gram: Array, energy: Vector, lost: Vector, noisiness: Vector
+) -> None:
     """Write the LLRs and the evidence around the best candidate, and settle vectors."""
     numbers, points, prior, levels = group.numbers, group.points, group.log_prior, len(group.points)
     scale, limit, idle = root(load(numbers, LIVE, 0)), row[at.FEATURE_LIMIT], idle_below(group, row)
@@ -114,7 +116,7 @@ def conclude(group: Group, row: Array, gram: Array, energy: Vector, lost: Vector
     log_odds = log_lost * row[at.ODDS_BY_LOST] + misfit * row[at.ODDS_BY_MISFIT]
     against = weight_of(larger(log_odds - evidence * row[at.ODDS_BY_EVIDENCE], -60))
     share = row[at.GUIDE_ODDS] / (against + row[at.GUIDE_ODDS])
-    own, guide, bounds, heard = scratch_like(real(0)), scratch_like(real(0)), real(0), real(0)
+    own, guide = scratch_like(real(0)), scratch_like(real(0))
     for i in range(len(gram)):
         j, p, at_best = i * LANES, snr_of(gram, i), real(0)
         x, left = (
@@ -143,8 +145,26 @@ def conclude(group: Group, row: Array, gram: Array, energy: Vector, lost: Vector
             store(choose(in_doubt, llr, load(group.llr, place)), group.llr, place)
         store(q, group.q, j)
         store(p, group.p, j)
-        bounds += choose(idle - p, 0, weight_of(p * group.levels.half_spacing**2))
-        heard += choose(idle - p, 0, 1)
     doubt = log_lost + misfit * row[at.MISFIT_WEIGHT] - evidence * row[at.EVIDENCE_WEIGHT]
-    doubt -= bounds / larger(heard, 1) * row[at.NOISE_WEIGHT]
+    doubt -= noisiness * row[at.NOISE_WEIGHT]
     store(choose(row[at.SETTLE_BELOW] - doubt, 0, in_doubt), numbers, IN_DOUBT, 0)
+
+
+@inlined
+def noisiness_of(group: Group, gram: Array, row: Array) -> Vector:
+    idle, bounds, heard = idle_below(group, row), real(0), real(0)
+    for m in range(group.users):
+        snr = snr_of(gram, m)
+        bounds += choose(idle - snr, 0, weight_of(snr * group.levels.half_spacing**2))
+        heard += choose(idle - snr, 0, 1)
+    return bounds / larger(heard, 1)
+
+
+@helper
+def forget(group: Group, row: Array, is_skipped: Vector) -> None:
+    for level in range(len(group.points)):
+        for j in range(0, len(group.q), LANES):
+            store(choose(is_skipped, 0, load(group.kept, level, j)), group.kept, level, j)
+    for number in (COST, EXCESS, IN_DOUBT):
+        blank = row[at.NO_COST] if number == COST else 1
+        store(choose(is_skipped, blank, load(group.numbers, number, 0)), group.numbers, number, 0)

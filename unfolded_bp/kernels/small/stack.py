@@ -119,6 +119,13 @@ def run_stack(
     """The outputs as tensors, or None if a number is out of range or N0 is negative."""
     (drops, vectors, antennas), users = y.shape, h.shape[-1]
     levels = Levels(points.shape[1] // 2, float(abs(points[-1]).min()))
+    is_replaced = [step.module for step in steps[:2]] == ["list_search", "ep"]
+    steps = [
+        step._replace(rows=[{**step.rows[0], "is_replaced": is_replaced}])
+        if step.searches
+        else step
+        for step in steps
+    ]
     stages = tables_of(steps, __package__, GROUP_SIGNATURE, by_lane=True)
     program = Program(*stages, levels, points, depths, noise_floor, *calibration or (0.0, 0.0))
     inputs = Inputs._make([*map(flat_of, (y, h, n0, prior)), vectors, antennas])

@@ -14,7 +14,7 @@ from unfolded_bp.kernels.linalg.pivoted import (
 from unfolded_bp.kernels.linalg.products import apply_adjoint, mirror, padded, upper_gram
 from unfolded_bp.kernels.problem import EPSILON, OUT_OF_RANGE, Problem
 from unfolded_bp.kernels.stages import search_state
-from unfolded_bp.kernels.stages.search_output import conclude, pool
+from unfolded_bp.kernels.stages.search_output import conclude, is_new, pool
 from unfolded_bp.kernels.stages.search_state import (
     BARRED,
     CHANCE_EXCESS,
@@ -165,7 +165,7 @@ def _stand_in(state: State, problem: Problem, t: int, row: Array) -> float:
                 log_prior = choose(is_idle, -row[BARRED] if level else 0.0, log_prior)
                 own = (shift - ridge * (0.5 * points[level])) * points[level] - log_prior
                 store(own, state.own, level, plane, j)
-            if not problem.ladder.searched:
+            if is_new(problem, t, row):
                 by_chance += _of_users(power(shift) / ridge - log(ridge), problem.users - j)
     return 0.5 * total(by_chance)
 
@@ -198,7 +198,7 @@ def _search(
     is_whole = row[NODES] > 0 or (margin >= row[WIDE_MARGIN] and not overflowed)
     dropped = row[DROPPED_WEIGHT], row[DROPPED_SLOPE]
     lost = ascend(state.x.reshape(-1), mass, tree, room, dropped[0], dropped[1], is_whole)
-    if not ladder.searched:
+    if is_new(problem, t, row):
         logs = real(0)
         for k in range(0, tree.size, LANES):
             logs += _of_users(log(larger(load(tree.diagonal, k), 1e-6)), tree.size - k)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from unfolded_bp.kernels.activation import level_logit, log
-from unfolded_bp.kernels.linalg.products import apply
+from unfolded_bp.kernels.linalg.products import apply, fill
 from unfolded_bp.kernels.problem import Problem
 from unfolded_bp.kernels.stages.search_state import (
     BEST_PATH_DECIDES,
@@ -26,11 +26,13 @@ from unfolded_bp.kernels.stages.search_state import (
     MISFIT_WEIGHT,
     MOST_EVIDENCE,
     MOST_MISFIT,
+    NO_COST,
     NODES,
     NOISE_WEIGHT,
     ODDS_BY_EVIDENCE,
     ODDS_BY_LOST,
     ODDS_BY_MISFIT,
+    SKIP_ABOVE,
     State,
 )
 from unfolded_bp.kernels.stages.search_tree import weight_of as weight
@@ -57,6 +59,14 @@ from unfolded_bp.kernels.vector.simd import (
 LEAST_MASS, LEAST_LLR = 2.0**-80, 1e-3  # as in the layer
 
 
+@inlined
+def is_new(problem: Problem, t: int, row: Array) -> bool:
+    """Whether no search has found anything of this vector."""
+    ladder = problem.ladder
+    cost = ladder.kept[ladder.index[t], len(ladder.points) + 1, 0, COST]
+    return not ladder.searched or cost >= row[NO_COST]
+
+
 @helper
 def pool(state: State, problem: Problem, t: int, row: Array, by_chance: float) -> float:
     """Merge this search into `kept`. Returns `_residual_energy` of the best candidate."""
@@ -70,8 +80,10 @@ def pool(state: State, problem: Problem, t: int, row: Array, by_chance: float) -
                 log_prior += choose(apart, 0, load(prior, level, plane, j))
     energy = _residual_energy(state, problem, t, state.x)
     cost = energy - total(log_prior)
+    if is_new(problem, t, row):
+        numbers[CHANCE] = cost + by_chance
     if not ladder.searched:
-        numbers[COST], numbers[CHANCE] = cost, cost + by_chance
+        numbers[COST] = cost
     is_better, best = not ladder.searched or cost < numbers[COST], min(cost, numbers[COST])
     new, old = weight(real(cost - best)), weight(real(numbers[COST] - best)) * row[MEMORY]
     for plane in range(2):
@@ -160,7 +172,15 @@ def conclude(
             store(q, problem.q, t, plane, j)
             store(p, problem.p, t, plane, j)
     doubt = log_lost + row[MISFIT_WEIGHT] * misfit - row[EVIDENCE_WEIGHT] * evidence
-    return doubt - row[NOISE_WEIGHT] * _noisiness(state, problem) if row[NOISE_WEIGHT] else doubt
+    if not row[NOISE_WEIGHT] and row[SKIP_ABOVE] >= 1:
+        return doubt
+    noisiness = _noisiness(state, problem)
+    if noisiness <= row[SKIP_ABOVE]:
+        return doubt - row[NOISE_WEIGHT] * noisiness
+    for level in range(levels):
+        fill(kept[level], 0)
+    kept[levels + 1, 0, COST], kept[levels + 1, 0, EXCESS] = row[NO_COST], 1
+    return math.inf
 
 
 @inlined

@@ -12,14 +12,14 @@ COLUMNS = (
     *("dropped_weight", "dropped_slope", "memory", "gain", "knee", "guide_gain", "guide_knee"),
     *("guide_share", "guide_odds", "odds_by_lost", "odds_by_misfit", "odds_by_evidence"),
     *("most_evidence", "idle_share", "barred", "weak_share", "most_misfit", "wide_margin"),
-    *("chance_excess", "noise_weight"),
+    *("chance_excess", "noise_weight", "skip_above", "no_cost"),
 )
 PATHS, NODES, MARGIN, RIDGE, IN_PAIRS, GUIDE, GUIDE_FLOOR, PRIOR_FLOOR = range(8)
 BEST_PATH_DECIDES, SETTLE_BELOW, MISFIT_WEIGHT, EVIDENCE_WEIGHT, FEATURE_LIMIT = range(8, 13)
 DROPPED_WEIGHT, DROPPED_SLOPE, MEMORY, GAIN, KNEE, GUIDE_GAIN, GUIDE_KNEE = range(13, 20)
 GUIDE_SHARE, GUIDE_ODDS, ODDS_BY_LOST, ODDS_BY_MISFIT, ODDS_BY_EVIDENCE = range(20, 25)
 MOST_EVIDENCE, IDLE_SHARE, BARRED, WEAK_SHARE, MOST_MISFIT, WIDE_MARGIN = range(25, 31)
-CHANCE_EXCESS, NOISE_WEIGHT = range(31, 33)
+CHANCE_EXCESS, NOISE_WEIGHT, SKIP_ABOVE, NO_COST = range(31, 35)
 # `Ladder.kept` has a row for each level's weight, then the best candidate, then these numbers.
 COST, CHANCE, EXCESS = range(3)
 
