@@ -164,6 +164,17 @@ def moments_with_prior(
 
 
 @inlined
+def any_moments(
+    q: Vector, p: Vector, points: Array, log_prior: Array, j: int, levels: Levels
+) -> tuple[Vector, Vector]:
+    """By the quicker of the two where it serves. The prior has one plane."""
+    # The variances of 256-QAM are too small for `moments`, which subtracts two squares.
+    if len(log_prior) or levels.positive > 4:
+        return moments_with_prior(q, p, points, log_prior, 0, j)
+    return moments(q, p, levels)
+
+
+@inlined
 def level_logit(
     q: Vector, p: Vector, points: Array, prior: Array, level: int, plane: int, j: int
 ) -> Vector:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unfolded_bp.kernels.activation import LOG2_E, exp2_in_range, log
+from unfolded_bp.kernels.activation import LOG2_E, log, rough_exp2
 from unfolded_bp.kernels.vector.lanes import first_lane, lanes_at_most
 from unfolded_bp.kernels.vector.memory import HEAP, Array, load, store, zeros
 from unfolded_bp.kernels.vector.runtime import helper, kernel
@@ -107,7 +107,7 @@ def _update_row(
         odd, even, sign = real(0), real(1), real(1)
         for edge in range(first, stop):
             heard = load(messages, edge, j)
-            odds = exp2_in_range(smaller(magnitude(heard), _LARGEST) * -LOG2_E)
+            odds = rough_exp2(smaller(magnitude(heard), _LARGEST) * -LOG2_E)
             store(odds, kept, edge - first, 0)
             store(odd, kept, edge - first, LANES)
             store(even, kept, edge - first, 2 * LANES)

@@ -2,7 +2,7 @@
 
 import math
 
-from unfolded_bp.kernels.activation import log, moments_with_prior
+from unfolded_bp.kernels.activation import any_moments, log, moments_with_prior
 from unfolded_bp.kernels.linalg.by_lane import four_sums, product_row, room, store_four
 from unfolded_bp.kernels.linalg.products import TILE
 from unfolded_bp.kernels.problem import EPSILON, OUT_OF_RANGE
@@ -115,8 +115,8 @@ def _stand_in(nodes: Array, gram: Array, group: Group, row: Array) -> Vector:
             ridge = larger(1 / (variance + row[at.PRIOR_FLOOR] * unit), 2)
             shift = ridge * mean
         if row[at.GUIDE]:
-            mean, variance = moments_with_prior(
-                load(group.q, j), load(group.p, j), points, prior, 0, j
+            mean, variance = any_moments(
+                load(group.q, j), load(group.p, j), points, prior, j, group.levels
             )
             extra = row[at.GUIDE] / (variance + row[at.GUIDE_FLOOR] * unit)
             ridge, shift = ridge + extra, shift + extra * mean

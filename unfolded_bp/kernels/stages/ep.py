@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from unfolded_bp.kernels.activation import Levels, moments, moments_with_prior
+from unfolded_bp.kernels.activation import Levels, any_moments, moments_with_prior
 from unfolded_bp.kernels.linalg.cholesky import factorise
 from unfolded_bp.kernels.linalg.products import apply, apply_adjoint, fill, padded, product
 from unfolded_bp.kernels.problem import TINY, Problem
@@ -128,11 +128,7 @@ def update_sites(
     step, half = real(1 - layer[DAMPING]), real(0.5 * layer[GAIN])
     for j in range(0, len(state.q), LANES):
         q, p = load(state.q, j), load(state.p, j)
-        # The variances of 256-QAM are too small for `moments`, which subtracts two squares.
-        if len(log_prior) or levels.positive > 4:
-            mean, variance = moments_with_prior(half * q, half * p, points, log_prior, 0, j)
-        else:
-            mean, variance = moments(half * q, half * p, levels)
+        mean, variance = any_moments(half * q, half * p, points, log_prior, j, levels)
         inverse = 1 / larger(variance + layer[FLOOR] / (p + 1), load(state.least_variance, j))
         precision = larger(inverse - p, layer[LEAST_SITE])
         shift = mean * (precision + p) - q
