@@ -62,14 +62,17 @@ def _expand(given: Expansion, h: Array, error: Array, first: int, stop: int) -> 
     spreads = zeros(HEAP, streams, shapes, shapes, 2, LANES)
     work = zeros(HEAP, shapes + 1, modes + TILE, 2, LANES)
     own, errors, ramp = room_for(width), room_for(streams), room_for(2 * streams)
-    spare = room_for(width)
+    spare, kept = room_for(width), np.empty(streams, np.int64)
     for window in range(first, stop):
         d, w = divmod(window, windows)
         root = given.root[d, min(w, given.root.shape[1] - 1)]
+        for m in range(streams):
+            kept[m] = _modes_in_use(root[m])
         for f in range(given.bounds[w, 1], given.bounds[w, 2], LANES):
             count, frequency = min(LANES, given.bounds[w, 2] - f), given.frequency
             for m in range(streams):
-                posterior = root[m], given.mean[d, w, m], given.covariance[d, w, m]
+                mean, covariance = given.mean[d, w, m], given.covariance[d, w, m]
+                posterior = root[m], mean[: kept[m]], covariance[: kept[m]]
                 _over_band(band[m], spreads[m], work, *posterior, frequency, f - given.bounds[w, 0])
             for s in range(symbols):
                 element = (d * symbols + s) * subcarriers + f
@@ -93,22 +96,22 @@ def _over_band(
     f: int,
 ) -> None:
     """For each shape in time: a stream's channel, and its errors' covariance with the others'."""
-    size, weighted = len(frequency), work[len(band)]
+    size, weighted, modes = len(frequency), work[len(band)], len(mean)
     for t in range(len(band)):
-        _mix(work[t], frequency, f, root[t * size : (t + 1) * size])
-        _mix(band[t], work[t], 0, mean)
-        _mix(weighted, work[t], 0, covariance)
+        _mix(work[t], frequency, f, root[t * size : (t + 1) * size], modes)
+        _mix(band[t], work[t], 0, mean, mean.shape[1] // 2)
+        _mix(weighted, work[t], 0, covariance, modes)
         for u in range(t + 1):
             both = join(0, 0)
-            for r in range(len(mean)):
+            for r in range(modes):
                 both = add_product(both, load(weighted, r, 0), conj(load(work, u, r, 0)))
             store(both * (1 + (u < t)), spreads, t, u, 0)
 
 
 @helper
-def _mix(out: Array, vectors: Array, at: int, matrix: Array) -> None:
+def _mix(out: Array, vectors: Array, at: int, matrix: Array, columns: int) -> None:
     """Row c of `out` is the sum of the rows of `vectors`, weighted by column c of the matrix."""
-    last = matrix.shape[1] // 2 - 1
+    last = columns - 1
     for c in range(0, last + 1, TILE):
         s0, s1, s2, s3 = zero_tile(join(0, 0))
         c1, c2, c3 = min(c + 1, last), min(c + 2, last), min(c + 3, last)
@@ -123,6 +126,18 @@ def _mix(out: Array, vectors: Array, at: int, matrix: Array) -> None:
                 add_product(s3, _entry(matrix, k, c3), row),
             )
         store_tile((s0, s1, s2, s3), out, c, 0)
+
+
+@inlined
+def _modes_in_use(root: Array) -> int:
+    """Without those at the end that have no power."""
+    last = 0
+    for row in range(len(root)):
+        for column in range(root.shape[1] - 1, last, -1):
+            if root[row, np.uintp(column)]:
+                last = column
+                break
+    return last // 2 + 1
 
 
 @inlined
