@@ -20,6 +20,7 @@ def is_traced(*tensors: Tensor) -> bool:
         torch.func.debug_unwrap(tensor, recurse=False) is not tensor
         or forward_ad.unpack_dual(tensor).tangent is not None
         for tensor in tensors
+        if type(tensor) is not nn.Parameter  # which is never a wrapper, and there are many
     )
 
 

@@ -19,5 +19,6 @@ class Offsets(NamedTuple):
     ) -> Complex[Tensor, "D S F M"]:
         """What they do to the phase of the elements at these times and frequencies."""
         over_time = torch.exp(2j * math.pi * seconds[:, None] * self.frequency_hz[:, None])
-        over_band = torch.exp(-2e-6j * math.pi * hertz[:, None] * self.timing_us[:, None])
+        angle = -2e-6 * math.pi * hertz[:, None] * self.timing_us[:, None]
+        over_band = torch.complex(angle.cos(), angle.sin())  # several times as quick as exp
         return over_time[:, :, None] * over_band[:, None]

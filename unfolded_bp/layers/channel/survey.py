@@ -10,7 +10,7 @@ from jaxtyping import Complex, Float, Int
 from torch import Tensor, nn
 
 from unfolded_bp.errors import UsageError
-from unfolded_bp.layers.channel.basis import LEAST_N0
+from unfolded_bp.layers.channel.basis import LEAST_N0, leading
 from unfolded_bp.layers.channel.layout import SlotLayout
 from unfolded_bp.layers.channel.offsets import Offsets
 from unfolded_bp.layers.channel.quiet import outside_the_signal, quiet_of
@@ -22,6 +22,7 @@ from unfolded_bp.planes import power
 _MOST_DELAY, _DELAY_STEPS, _USUAL_DELAY_US = 0.075, 25, 0.5
 _MOST_SHIFT_HZ, _SHIFT_STEPS, _USUAL_SHIFT_HZ = 2000.0, 80, 300.0
 _LEAST_COHERENCE = 0.6
+_LEAST_IN_BASIS = 1e-7  # of the largest eigenvalue
 _HINT_FACTOR = 2.0  # a given n0 counts within this factor of the slot's own
 _UNSEEN_N0 = 0.1  # of the received power, where data covers every pilot
 _BEYOND_THE_PEAK = 1.3  # a stream's power over that at its strongest delay
@@ -79,12 +80,17 @@ def _peaks(
     """The delay and the shift at which each stream is strongest, and its gain."""
     runs, windows = _runs(slot.layout, y.device, y.dtype), Windows.over(y.shape[2])
     used = runs.members.any(0)
-    filters = runs.members[:, used, None, None] * slot.pilots[used].conj()
-    matched = windows.cut(torch.einsum("dsfn,rsfm->drfnm", y[:, used], filters), 2)
+    filters = runs.members[:, used, None] * slot.pilots[used].conj().permute(2, 0, 1)[:, None]
+    heard = y[:, used].permute(1, 0, 3, 2).contiguous()
+    matched = y.new_zeros(len(y), *filters.shape[:2], *heard.shape[2:])
+    for run, symbol in runs.members[:, used].nonzero().tolist():
+        matched[:, :, run].addcmul_(heard[symbol, :, None], filters[:, run, symbol, None])
+    matched = windows.cut(matched, 4)
     delays = torch.linspace(-_MOST_DELAY, _MOST_DELAY, 2 * _DELAY_STEPS + 1).to(n0)
-    tones = _tones(torch.arange(windows.width).to(n0), delays)
-    bins = torch.einsum("drwfnm,fb->dmbrwn", matched, tones)
-    spectrum, noise = power(bins).sum((3, 4, 5)), n0[:, None] * runs.energy.sum((0, 1))
+    basis, by_delay = _delay_basis(windows.width, y.device, y.dtype)
+    rows = (matched @ basis).flatten(2, 4)
+    spectrum = (by_delay.conj() * (rows.mH @ rows @ by_delay)).real.sum(2)
+    noise = n0[:, None] * runs.energy.sum((0, 1))
     snr = (spectrum.amax(-1) / (y.shape[-1] * noise.clamp_min(1e-30)) - 1).clamp_min(0.1)
     gains = _BEYOND_THE_PEAK * snr * noise / runs.energy.square().sum((0, 1)).clamp_min(1e-30)
     to_nats = (snr / (1 + snr) / n0[:, None])[..., None]
@@ -92,7 +98,7 @@ def _peaks(
     in_a_run = runs.energy.amax((0, 1)).clamp_min(1e-30)[:, None]
     place = _likeliest(spectrum * to_nats / in_a_run, delays_us / _USUAL_DELAY_US)
 
-    at_peak = bins.take_along_dim(place[..., None, None, None, None], 2)[:, :, 0].flatten(3)
+    at_peak = (rows @ by_delay.T[place][..., None]).view(*matched.shape[:3], -1)
     shifts = torch.linspace(-_MOST_SHIFT_HZ, _MOST_SHIFT_HZ, 2 * _SHIFT_STEPS + 1).to(n0)
     turns = _tones(runs.seconds, -shifts)
     fit = (turns * ((at_peak @ at_peak.mH).mT @ turns).conj()).real.sum(2)
@@ -114,6 +120,16 @@ def _likeliest(fit: Float[Tensor, "D M P"], offsets: Float[Tensor, " P"]) -> Int
 
 def _tones(places: Float[Tensor, " P"], turns: Float[Tensor, " Q"]) -> Complex[Tensor, "P Q"]:
     return torch.exp(2j * math.pi * places[:, None] * turns)
+
+
+@lru_cache(maxsize=32)
+def _delay_basis(width: int, device: torch.device, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """Two factors of the tones of all delays that are tried, which span few dimensions."""
+    with torch.inference_mode(False):
+        delays = torch.linspace(-_MOST_DELAY, _MOST_DELAY, 2 * _DELAY_STEPS + 1).double()
+        tones = _tones(torch.arange(width).double(), delays)
+        basis = leading(tones @ tones.mH, _LEAST_IN_BASIS)
+        return basis.to(device, dtype), (basis.mH @ tones / width).to(device, dtype)
 
 
 @lru_cache(maxsize=32)
