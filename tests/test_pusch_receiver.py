@@ -110,8 +110,20 @@ def test_a_noise_power_for_each_antenna_is_heeded():
     assert torch.equal(receiver(y, no), bits) and not torch.equal(receiver(y, no.mean()), bits)
 
 
+def test_threads_decode_every_slot_and_leave_the_receiver_fit_to_train(monkeypatch):
+    monkeypatch.setattr("unfolded_bp.receivers.pieces._LEAST_SHARED_EDGES", 1)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    monkeypatch.setattr(torch, "set_num_threads", lambda _: None)
+    transmitter = nr.PUSCHTransmitter(config(prbs=5))
+    (x, bits), receiver = transmitter(5), ubp.PuschReceiver(transmitter)
+    y = through_air(x)
+    assert torch.equal(receiver(y), bits)
+    receiver.train().reception(y).llr.square().mean().backward()
+    assert any(each.grad is not None and each.grad.any() for each in receiver.parameters())
+
+
 def test_memory_does_not_grow_with_the_number_of_slots(monkeypatch):
-    monkeypatch.setattr("unfolded_bp.receivers.inputs._PIECE_SLOTS", 2)
+    monkeypatch.setattr("unfolded_bp.receivers.pieces._PIECE_SLOTS", 2)
     transmitter = nr.PUSCHTransmitter(config())
     y, receiver = through_air(transmitter(12)[0]), ubp.PuschReceiver(transmitter, "layered_joint")
     receiver(y[:2])

@@ -2,6 +2,7 @@
 
 import importlib
 import math
+from threading import get_ident
 
 import pytest
 import torch
@@ -12,7 +13,9 @@ import unfolded_bp as ubp
 from unfolded_bp.layers.channel.colour import from_samples
 from unfolded_bp.layers.channel.quiet import quiet_of
 from unfolded_bp.layers.channel.windows import Windows
+from unfolded_bp.receivers.inputs import Call
 from unfolded_bp.receivers.symbols import _credible
+from unfolded_bp.simulation.memory import peak_bytes
 
 LAYOUT = comb_layout(2, 96, bits=4)
 
@@ -182,11 +185,62 @@ def test_pieces_give_what_single_slots_do(joint, monkeypatch):
     y = send(LAYOUT, 6, slots=6)[0]
     y = (y + jammer(y, 1.0) * (torch.arange(6) % 2).view(-1, 1, 1, 1)).unflatten(0, (2, 3))
     whole = joint(y, LAYOUT)
-    monkeypatch.setattr("unfolded_bp.receivers.inputs._PIECE_SLOTS", 1)
+    monkeypatch.setattr("unfolded_bp.receivers.pieces._PIECE_SLOTS", 1)
     pieces = joint(y, LAYOUT)
     for name in ("h", "n0", "interference", "symbols", "sinr_db", "frequency_offset_hz"):
         one, other = getattr(whole, name), getattr(pieces, name)
         assert one.shape[:2] == (2, 3) and mse(one, other) < 1e-5 * mse(one, 0)
+
+
+@pytest.fixture
+def threads_used(monkeypatch):
+    """On two threads, with work for each in any slot: the threads in which slots are received."""
+    found, slot, before = set(), Call.slot, torch.get_num_threads()
+    monkeypatch.setattr(Call, "slot", lambda *given: found.add(get_ident()) or slot(*given))
+    monkeypatch.setattr("unfolded_bp.receivers.pieces._LEAST_SHARED_EDGES", 1)
+    torch.set_num_threads(2)
+    yield found
+    assert torch.get_num_threads() == 2
+    torch.set_num_threads(before)
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_threads_give_what_one_does(joint, threads_used, mode, monkeypatch):
+    y = send(LAYOUT, 6, slots=7)[0]
+    alone = joint(y, LAYOUT)
+    assert threads_used == {get_ident()}
+    monkeypatch.setattr("unfolded_bp.receivers.pieces._PIECE_SLOTS", 1)
+    with mode():
+        shared = joint(y, LAYOUT)
+    assert len(threads_used) == 3
+    for name in ("h", "n0", "llr"):
+        one, other = getattr(alone, name), getattr(shared, name)
+        assert mse(one, other) < 1e-4 * mse(one, 0)
+
+
+@torch.no_grad()
+def test_an_error_in_a_thread_reaches_the_caller(joint, threads_used):
+    y = send(LAYOUT, 6, slots=4)[0]
+    y[3, 0, 0, 0] = math.nan
+    with pytest.raises(ubp.UsageError, match="NaN"):
+        joint(y, LAYOUT)
+    assert get_ident() not in threads_used
+
+
+@torch.no_grad()
+def test_hooks_and_modes_keep_the_work_in_the_callers_thread(joint, threads_used):
+    y = send(LAYOUT, 6, slots=2)[0]
+    with joint.layers[0].register_forward_hook(lambda *_: None):
+        joint(y, LAYOUT)
+    assert peak_bytes(lambda: joint(y, LAYOUT)) > y.nbytes
+    assert threads_used == {get_ident()}
+
+
+def test_the_channel_keeps_its_gradient_wherever_it_is_first_read():
+    out = ubp.load_receiver("layered_joint")(send(LAYOUT, 6, slots=1)[0], LAYOUT)
+    with torch.inference_mode():
+        assert out.h.isfinite().all()
+    assert out.h.requires_grad
 
 
 def test_a_slot_past_the_limits_is_refused_before_any_work(joint):

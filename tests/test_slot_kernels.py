@@ -4,6 +4,7 @@ import pytest
 import torch
 from slots import EP, comb_layout, mse, receiver_of, send
 
+import unfolded_bp as ubp
 from unfolded_bp.backend import using_backend
 from unfolded_bp.layers.channel import eigen, elements, modes
 from unfolded_bp.layers.channel.profiles import refits
@@ -108,3 +109,14 @@ def test_the_colour_of_an_interferer_on_part_of_the_band(subcarriers, antennas):
     found, expected = on_both(lambda: receiver.layers[3](before.belief, before.slot).colour)
     assert found.powers.max() > 3 and torch.equal(found.drift.numbers, expected.drift.numbers)
     torch.testing.assert_close(found.matrices(1), expected.matrices(1), rtol=1e-2, atol=1e-2)
+
+
+@torch.no_grad()
+def test_the_torch_backend_keeps_every_layer_from_the_kernels():
+    layout, receiver = comb_layout(), ubp.load_receiver("layered_joint", backend="torch")
+    y = send(layout, 5)[0]
+    with using_backend("torch"):
+        expected = receiver(y, layout).llr
+    assert torch.equal(receiver(y, layout).llr, expected)
+    receiver.backend = "auto"
+    assert not torch.equal(receiver(y, layout).llr, expected)

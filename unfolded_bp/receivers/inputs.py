@@ -1,4 +1,4 @@
-"""Checking a receiver's arguments, cutting them into pieces, and scaling each slot."""
+"""Checking a receiver's arguments, and scaling each slot."""
 
 import math
 from typing import Any, NamedTuple
@@ -14,7 +14,6 @@ from unfolded_bp.layers.channel.stage import Slot, SlotBelief
 from unfolded_bp.tensors import as_tensor
 
 _ROUNDING = 1e-3  # of a covariance's largest entry
-_PIECE_EDGES, _PIECE_SLOTS, _GPU_FACTOR = 2**21, 32, 8
 _MOST_EDGES = 2**26  # symbols x subcarriers x antennas x streams
 _MOST = {"symbols": 56, "antennas": 256, "streams": 32}  # where the channel varies over the slot
 
@@ -76,14 +75,6 @@ class Call(NamedTuple):
 
     def shaped(self, by_slot: Shaped[Tensor, "D *rest"]) -> Tensor:
         return by_slot.reshape(self.batch + by_slot.shape[1:])
-
-
-def pieces(slots: int, layout: SlotLayout, antennas: int, device: torch.device) -> list[slice]:
-    """The runs of slots that are worked on together, so that memory is bounded."""
-    factor = 1 if device.type == "cpu" else _GPU_FACTOR
-    edges = antennas * layout.pilots.numel()
-    count = max(1, min(factor * _PIECE_SLOTS, factor * _PIECE_EDGES // edges))
-    return [slice(first, first + count) for first in range(0, slots, count)]
 
 
 def check_size(layout: SlotLayout, antennas: int) -> None:

@@ -11,8 +11,9 @@ from unfolded_bp.coding.decoder import USUAL_ITERATIONS
 from unfolded_bp.detectors.inputs import complex_tensor
 from unfolded_bp.errors import UsageError, check_choice, check_integer
 from unfolded_bp.kernels.vector.modules import configuration_of
-from unfolded_bp.receivers.inputs import check_size, pieces
+from unfolded_bp.receivers.inputs import check_size
 from unfolded_bp.receivers.loading import load_receiver
+from unfolded_bp.receivers.pieces import by_piece
 from unfolded_bp.receivers.receiver import Receiver
 from unfolded_bp.receivers.reception import Reception
 from unfolded_bp.receivers.uplink import Grant, Uplink, in_scope
@@ -90,7 +91,9 @@ class PuschReceiver(nn.Module):
         lengths, grants = self.uplink.lengths, self.uplink.grants
         bits = y.new_empty(len(y), len(lengths), max(lengths), dtype=self._dtype)
         passes = y.new_empty(len(y), len(lengths), dtype=torch.bool)
-        for part in pieces(len(y), self.layout, y.shape[2], y.device):
+
+        @torch.inference_mode()  # each of many small operations is quicker
+        def receive(part: slice) -> None:
             for station, users in enumerate(self._served):
                 own = None if no is None else no[part, station]
                 llr = self.layout.at_data(self._received(y[part, station], own).llr).float()
@@ -99,6 +102,8 @@ class PuschReceiver(nn.Module):
                     message[:, users].to(bits),
                     is_right[:, users],
                 )
+
+        list(by_piece(receive, y, self.layout, y.shape[2], self.receiver))
         counts = [each.encoder.num_tx for each in grants]
         by_grant = zip(bits.split(counts, 1), grants, strict=True)
         found: Any = (
@@ -114,7 +119,7 @@ class PuschReceiver(nn.Module):
 
     def _received(self, y: Complex[Tensor, "..."], no: Float[Tensor, "..."] | None) -> Reception:
         grid = y if self.demodulator is None else self.demodulator(y.contiguous())
-        grid = grid[..., : len(self.layout.pilots), :].movedim(-3, -1)
+        grid = grid[..., : len(self.layout.pilots), :].movedim(-3, -1).contiguous()
         if no is None:
             return self.receiver(grid, self.layout)
         # Unequal antennas are scaled to one noise power.

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
@@ -10,7 +11,7 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor, nn
 
-from unfolded_bp.backend import BACKENDS
+from unfolded_bp.backend import BACKENDS, using_backend
 from unfolded_bp.detectors.description import build_stages, checked
 from unfolded_bp.detectors.model import Model
 from unfolded_bp.errors import UsageError, check_choice
@@ -19,7 +20,8 @@ from unfolded_bp.layers.channel.layout import SlotLayout
 from unfolded_bp.layers.channel.noise import estimated_n0
 from unfolded_bp.layers.channel.stage import ChannelStage, Slot, SlotBelief, all_families
 from unfolded_bp.modulation import Constellation
-from unfolded_bp.receivers.inputs import Call, pieces
+from unfolded_bp.receivers.inputs import Call
+from unfolded_bp.receivers.pieces import by_piece
 from unfolded_bp.receivers.reception import Reception
 from unfolded_bp.receivers.symbols import Detect, DetectLayer
 from unfolded_bp.tensors import full_precision
@@ -34,7 +36,7 @@ class Receiver(Model):
 
     Args:
         description: the content of a receiver's YAML file.
-        backend: that of the detectors inside.
+        backend: that of the detectors inside. With `torch`, no layer uses a kernel.
 
     >>> stages = {
     ...     "pilots": {"family": "Wiener", "layers": 2},
@@ -94,11 +96,14 @@ class Receiver(Model):
             genie: a `SlotLink`'s batch, for the yardsticks `true_search` and `lmmse_search`.
         """
         call = Call.of(y, layout, n0, covariance, genie)
-        parts = pieces(len(call.y), layout, call.y.shape[-1], call.y.device)
-        with full_precision(call.y.device):
-            # A deque keeps the last readout alone, where a list would keep every belief.
-            lasts = (deque(self._readouts(call, part), 1)[0] for part in parts)
-            return Reception(call, ((each.slot, each.belief) for each in lasts))
+
+        def last_belief(part: slice) -> tuple[Slot, SlotBelief]:
+            with full_precision(call.y.device), _on(self.backend):
+                # A deque keeps the last readout alone, where a list would keep every belief.
+                last = deque(self._readouts(call, part), 1)[0]
+                return last.slot, last.belief
+
+        return Reception(call, by_piece(last_belief, call.y, layout, call.y.shape[-1], self))
 
     def trace(
         self,
@@ -118,7 +123,7 @@ class Receiver(Model):
         True
         """
         call = Call.of(y, layout, n0, covariance, genie)
-        with full_precision(call.y.device):
+        with full_precision(call.y.device), _on(self.backend):
             return list(self._readouts(call, slice(None)))
 
     def for_modulation(self, constellation: Constellation) -> Self:
@@ -148,6 +153,10 @@ class Receiver(Model):
             belief = state if is_enough else readout.belief
 
 
+def _on(backend: str) -> AbstractContextManager[None]:
+    return using_backend(backend) if backend == "torch" else nullcontext()
+
+
 class SlotReadout:
     """The state after one layer. Its parts are made on use."""
 
@@ -166,7 +175,7 @@ class SlotReadout:
     @cached_property
     def belief(self) -> SlotBelief:
         """As the next stage would get it."""
-        with full_precision(self._state.x.device):
+        with full_precision(self._state.x.device), _on(self._ahead.backend):
             return self._stage.soft_output(self._state, self._prepared)
 
     @property
@@ -179,6 +188,6 @@ class SlotReadout:
         """The LLRs of this layer's detector, or else those that the next one would give now."""
         belief = self.belief
         if self._stage is not self._ahead:
-            with full_precision(self.slot.y.device):
+            with full_precision(self.slot.y.device), _on(self._ahead.backend):
                 belief = self._ahead.layers[0](belief, self.slot)
         return self._call.shaped(self._call.llr(self.slot, belief))

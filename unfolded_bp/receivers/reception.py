@@ -24,26 +24,24 @@ class Reception:
 
     Attributes:
         llr: `[..., S, F, M, bits]`, ln P(1)/P(0) of each bit, or 0 where none is sent.
-        h: `[..., S, F, N, M]`, the channel.
         n0, interference: `[...]`, the white noise's power at an antenna, and all power above it.
     """
 
     def __init__(self, call: Call, pieces: Iterable[tuple[Slot, SlotBelief]]) -> None:
-        self._call, self._pieces, whole = call, [], []
+        self._call, self._pieces = call, []
+        self._has_gradient = torch.is_grad_enabled()
+        llr = n0 = interference = torch.empty(0)
         for slot, belief in pieces:
-            powers = (call.power(slot, each) for each in (belief.n0, belief.interference))
-            own = [call.llr(slot, belief), call.channel(slot, belief), *powers]
-            if len(slot.y) == len(call.y):
-                whole = own
-            else:
-                whole = whole or [each.new_empty(len(call.y), *each.shape[1:]) for each in own]
-                for target, each in zip(whole, own, strict=True):
-                    target[slot.part] = each
-            corner = belief.h[:, :1, :1].clone()  # the channel is kept once, as the caller gets it
-            light = replace(belief, h=corner, llr=None, prior=None, memory=None)
-            self._pieces.append((slot, light))
-        self.llr, h, self.n0, self.interference = map(call.shaped, whole)
-        self._h, self.h = whole[1], h.expand(*self.llr.shape[:-2], -1, -1)
+            llr = self._placed(call.llr(slot, belief), slot, llr)
+            n0 = self._placed(call.power(slot, belief.n0), slot, n0)
+            interference = self._placed(call.power(slot, belief.interference), slot, interference)
+            self._pieces.append((slot, replace(belief, llr=None, prior=None, memory=None)))
+        self.llr, self.n0, self.interference = map(call.shaped, (llr, n0, interference))
+
+    @property
+    def h(self) -> Complex[Tensor, "*batch S F N M"]:
+        """The channel."""
+        return self._call.shaped(self._h).expand(*self.llr.shape[:-2], -1, -1)
 
     @property
     def symbols(self) -> Complex[Tensor, "*batch S F M"]:
@@ -64,6 +62,24 @@ class Reception:
     def frequency_offset_hz(self) -> Float[Tensor, "*batch M"]:
         """How high each stream is. It includes its channel's mean Doppler shift."""
         return self._offsets[1].to(self.n0.dtype)
+
+    @cached_property
+    def _h(self) -> Tensor:
+        whole = torch.empty(0)
+        with torch.inference_mode(False), torch.set_grad_enabled(self._has_gradient):
+            for place, (slot, belief) in enumerate(self._pieces):
+                whole = self._placed(self._call.channel(slot, belief), slot, whole)
+                # The channel is kept once, as the caller gets it.
+                self._pieces[place] = slot, replace(belief, h=belief.h[:, :1, :1].clone())
+        return whole
+
+    def _placed(self, own: Tensor, slot: Slot, whole: Tensor) -> Tensor:
+        """The tensor for all slots, with a piece's share written into it."""
+        if len(own) == len(self._call.y):
+            return own
+        whole = own.new_empty(len(self._call.y), *own.shape[1:]) if not len(whole) else whole
+        whole[slot.part] = own
+        return whole
 
     @cached_property
     def _equalised(self) -> list[Tensor]:

@@ -201,6 +201,10 @@ class Detect(ChannelStage):
         super().__init__(only_layer(DetectLayer(*held, error_gain, feedback, recheck), layers))
 
     @property
+    def backend(self) -> str:
+        return str(self.layers[0].backend)
+
+    @property
     def detectors(self) -> dict[str, Held]:
         """By the name of their option."""
         return {k: each for k, each in self.layers[0].named_children() if isinstance(each, Held)}

@@ -5,6 +5,7 @@ import inspect
 from collections.abc import Iterable
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 _FRAMES_SEARCHED = 12
@@ -12,6 +13,12 @@ _FRAMES_SEARCHED = 12
 
 def has_hooks(module: nn.Module) -> bool:
     return bool(module._forward_hooks or module._forward_pre_hooks)
+
+
+def is_watched() -> bool:
+    """Whether a mode or a profiler follows this thread's operations, and no other's."""
+    modes = torch._C._len_torch_function_stack() + torch._C._len_torch_dispatch_stack()
+    return modes > 0 or torch.autograd._profiler_enabled()
 
 
 def all_modules(roots: Iterable[nn.Module]) -> tuple[list[nn.Module], list[Tensor]]:
