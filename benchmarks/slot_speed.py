@@ -27,8 +27,8 @@ DETECTORS = {
     "ep, 3 layers": {"preset": "ep", "stages": {"ep": {"layers": 3}}},
     "layered_search": "layered_search",
 }
-CODES = {("bg2", 1024): 1.4, ("bg1", 4224): 1.1, ("bg1", 8448): 1.0}  # at rate 1/2: the SNR in dB
-WORDS = 8
+CODES = {("bg2", 1024): 1.4, ("bg1", 4224): 1.1, ("bg1", 8448): 1.05}  # at rate 1/2: the SNR in dB
+WORDS, SLOTS = 8, 16
 RECEIVERS = ("layered_joint", "layered_turbo")
 LARGEST_SLOT = """
 import resource, sys, torch, unfolded_bp as ubp
@@ -43,12 +43,12 @@ else:
 """
 
 
-def cells() -> dict[str, tuple[ubp.SlotLink, float, tuple[int, ...]]]:
-    """Each link, the SNR at which `layered_joint` loses a tenth of its blocks, and batch sizes."""
+def cells() -> dict[str, tuple[ubp.SlotLink, float]]:
+    """Each link, and the SNR at which `layered_joint` loses a tenth of its blocks."""
     source = ubp.Tdl(4, 2, ["B100", "C300"], top_doppler_hz=[400, 100])
     return {
-        "nrx": (ubp.SlotLink(source, pusch={"prbs": 132, "ports": [0, 2]}), 4.1, (1, 4)),
-        "umi, 12 PRB": (ubp.SlotLink(ubp.UMi(16, 8), pusch={"prbs": 12}), -1.2, (1, 4)),
+        "nrx": (ubp.SlotLink(source, pusch={"prbs": 132, "ports": [0, 2]}), 4.1),
+        "umi, 12 PRB": (ubp.SlotLink(ubp.UMi(16, 8), pusch={"prbs": 12}), -1.2),
     }
 
 
@@ -68,8 +68,8 @@ def detectors(rounds: int) -> None:
     rival, rows = lmmse("lmmse", "bit", "app", "qam", 4), [["size", "dB", "Sionna", *DETECTORS]]
     for size, snr_db in SIZES.items():
         link, most = ubp.Link(ubp.Rayleigh(*size), "16qam"), 2**21 // math.prod(size)
-        jobs = detector_jobs(size, (most // 8, most // 2), 1)
-        jobs["Sionna"] = [theirs(rival, link.draw(most // n, snr_db)) for n in (256, 64, 16)]
+        jobs = detector_jobs(size, (most // 8, most // 2, 2 * most), 1)
+        jobs["Sionna"] = [theirs(rival, link.draw(most // n, snr_db)) for n in (256, 64, 16, 4)]
         times = race(jobs, rounds)
         cells = [f"{times[name]:.3f} ({times['Sionna'] / times[name]:.1f})" for name in DETECTORS]
         rows.append([f"{size[0]} x {size[1]}", str(snr_db), f"{times['Sionna']:.2f}", *cells])
@@ -105,25 +105,30 @@ def slots_of(link: ubp.SlotLink, snr_db: float, count: int) -> tuple[torch.Tenso
     return batch.y.movedim(-1, 1)[:, None].contiguous(), batch.true_n0
 
 
+def in_batches(
+    call: Any, y: torch.Tensor, no: torch.Tensor, sizes: tuple[int, ...], count: int = SLOTS
+) -> list[Job]:
+    """A job for each batch size, on the first `count` slots."""
+
+    @torch.no_grad()
+    def run(size: int) -> None:
+        for each in zip(y[:count].split(size), no[:count].split(size), strict=True):
+            call(*each)
+
+    return [Job(partial(run, size), count) for size in sizes]
+
+
 def receivers(rounds: int) -> None:
     nr, rows = extras.sionna("phy.nr", "this benchmark"), []
-    for title, (link, snr_db, counts) in cells().items():
-        y, no = slots_of(link, snr_db, max(counts))
-
-        def in_batches(call: Any, y: Any = y, no: Any = no, counts: Any = counts) -> list[Job]:
-            def run(size: int) -> list[Any]:
-                return [call(*each) for each in zip(y.split(size), no.split(size), strict=True)]
-
-            return [Job(torch.no_grad()(partial(run, size)), len(y)) for size in counts]
-
-        transmitter = link.transmitter()
+    for title, (link, snr_db) in cells().items():
+        slots, transmitter = slots_of(link, snr_db, SLOTS), link.transmitter()
         own = {name: ubp.PuschReceiver(transmitter, name) for name in RECEIVERS}
-        jobs = {"Sionna": in_batches(nr.PUSCHReceiver(transmitter))}
-        jobs |= {name: in_batches(each) for name, each in own.items()}
-        jobs["Sionna, LLRs"] = in_batches(
-            nr.PUSCHReceiver(transmitter, tb_decoder=lambda x: (x, x))
-        )
-        jobs["layered_joint, LLRs"] = in_batches(own["layered_joint"].reception)
+        without_decoder = nr.PUSCHReceiver(transmitter, tb_decoder=lambda x: (x, x))
+        # Sionna's time does not depend on the slots, so a few serve.
+        jobs = {"Sionna": in_batches(nr.PUSCHReceiver(transmitter), *slots, (1, 2, 4), 4)}
+        jobs |= {name: in_batches(each, *slots, (4, 8)) for name, each in own.items()}
+        jobs["Sionna, LLRs"] = in_batches(without_decoder, *slots, (1, 2, 4, 8), 8)
+        jobs["layered_joint, LLRs"] = in_batches(own["layered_joint"].reception, *slots, (4, 8))
         times = race(jobs, rounds)
         rows.append([title])
         for name, time in times.items():
@@ -137,10 +142,10 @@ def threads(rounds: int) -> None:
     jobs: dict[Any, list[Job]] = {}
     for count in (1, 2):
         for size in ((4, 2), (16, 8)):
-            for name, each in detector_jobs(size, (2**22 // math.prod(size),), count).items():
+            for name, each in detector_jobs(size, (2**23 // math.prod(size),), count).items():
                 jobs[f"{name}, {size[0]} x {size[1]}", count] = each
-        for title, (link, snr_db, _) in cells().items():
-            y, no = slots_of(link, snr_db, 8)
+        for title, (link, snr_db) in cells().items():
+            y, no = slots_of(link, snr_db, 2 * SLOTS)
             for name in RECEIVERS:
                 run = partial(ubp.PuschReceiver(link.transmitter(), name), y, no)
                 jobs[f"{name}, {title}", count] = [Job(run, len(y), count)]
