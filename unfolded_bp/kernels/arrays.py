@@ -13,14 +13,15 @@ def flat_of(tensor: Tensor | None) -> Array:
     """With a complex number's planes side by side. None gives an empty array."""
     if tensor is None:
         return NOTHING
-    flat = np.ascontiguousarray(tensor.contiguous().numpy(force=True).reshape(-1))
-    return flat.view(np.float32) if flat.dtype == np.csingle else flat
+    return array_of(tensor).reshape(-1)
 
 
 def array_of(tensor: Tensor) -> Array:
     """Contiguous, and with a complex number's planes side by side on the last axis."""
-    *leading, last = tensor.shape
-    return flat_of(tensor).reshape(*leading, last * (1 + tensor.is_complex()))
+    array = tensor.numpy(force=True)
+    if not array.flags.c_contiguous:  # PyTorch copies quicker, but each of its calls costs more
+        array = np.ascontiguousarray(tensor.contiguous().numpy(force=True))
+    return array.view(np.float32) if array.dtype == np.csingle else array
 
 
 def planes_of(tensor: Tensor, spare: int = 0) -> Array:

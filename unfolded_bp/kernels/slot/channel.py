@@ -43,9 +43,10 @@ def channel_of(
     bounds: list[tuple[int, int, int]],
     ramp: Complex[Tensor, "D S F M"] | None,
 ) -> tuple[Complex[Tensor, "D S F N M"], Float[Tensor, "D S F M"]]:
+    root, mean, covariance = map(array_of, posterior)
     slots, windows, streams, _, antennas = posterior[1].shape
     basis = planes_of(time), planes_of(frequency.T, LANES), np.array(bounds)
-    given = Expansion._make([*map(array_of, posterior), *basis, flat_of(ramp)])
+    given = Expansion(root, mean, covariance, *basis, flat_of(ramp))
     grid = slots, len(time), bounds[-1][2]
     h, error = new(*grid, antennas, streams, is_complex=True), new(*grid, streams)
     out, least = (flat_of(h), flat_of(error)), 1 + 2**5 // (antennas * streams)

@@ -55,7 +55,7 @@ def in_elements(
         else None
         for name, shape in zip(Found._fields, shapes, strict=True)
     ]
-    given, found = Given._make(map(flat_of, (y, h, x, *doubts))), Found._make(map(flat_of, out))
+    given, found = Given(*map(flat_of, (y, h, x, *doubts))), Found(*map(flat_of, out))
     arguments = given, found, flat_of(places), elements, antennas, streams, limit
     in_threads(
         lambda part: _pass(*arguments, part.start, part.stop),

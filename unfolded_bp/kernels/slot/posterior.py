@@ -85,16 +85,17 @@ def posterior_of(
 ) -> list[Tensor]:
     """The parts of `Solved`, with the last three summed over the windows."""
     (slots, windows, _, width, antennas), streams = heard[0].shape, counts.shape[1]
-    given, kept = Heard._make(map(flat_of, heard)), array_of(counts)
+    given, kept = Heard(*map(flat_of, heard)), array_of(counts)
     kept[:, :, 0] = kept[:, :, 0].clip(1)
     shapes = planes_of(basis[0].T, -len(basis[0]) % LANES), planes_of(basis[1].T, -width % LANES)
-    own = (each.contiguous().numpy(force=True) for each in roots)
-    prior = Prior._make([*shapes, *own, kept, flat_of(level), len(basis[0]), width])
+    in_time, in_frequency = (each.contiguous().numpy(force=True) for each in roots)
+    prior = Prior(*shapes, in_time, in_frequency, kept, flat_of(level), len(basis[0]), width)
     most, slow, early = int(kept.sum(-1).max()), *map(len, shapes)
     sizes = (most, antennas), (most, most), (2, slow, slow), (2, early, early)
     root = np.zeros((slots, 1, streams, slow * early, most), np.csingle)
     parts = [np.zeros((slots, windows, streams, *each), np.csingle) for each in sizes]
-    out = Solved._make([root, *parts, np.empty((slots, windows), np.float32)])
+    parts.append(np.empty((slots, windows), np.float32))
+    out = Solved(root, *parts)
     least = 1 + 2**12 // (streams * most) ** 2
     in_threads(
         lambda part: _solve(given, prior, out, part.start, part.stop), slots * windows, least

@@ -51,7 +51,7 @@ def refitted(
     given: Sequence[Float[Tensor, "D M P"]], rule: Rule, weights: Sequence[Tensor]
 ) -> Float[Tensor, "D M P"]:
     """`given` are the powers, `found` and `seen`."""
-    network = Network._make(map(flat_of, weights) if weights else [NOTHING] * len(Network._fields))
+    network = Network(*map(flat_of, weights) if weights else [NOTHING] * len(Network._fields))
     out = new(*given[0].shape)
     _refit(flat_of(out), *map(flat_of, given), out.shape[-1], rule, network)
     return out

@@ -128,7 +128,7 @@ def run_stack(
     ]
     stages = tables_of(steps, __package__, GROUP_SIGNATURE, by_lane=True)
     program = Program(*stages, levels, points, depths, noise_floor, *calibration or (0.0, 0.0))
-    inputs = Inputs._make([*map(flat_of, (y, h, n0, prior)), vectors, antennas])
+    inputs = Inputs(flat_of(y), flat_of(h), flat_of(n0), flat_of(prior), vectors, antennas)
     total, bits, searches = drops * vectors, 2 * int(depths[-1]), any(s.searches for s in steps)
     llr, energy = np.empty(total * users * bits, np.float32), np.empty(drops, np.float32)
     out = Outputs(llr, np.empty(total * searches, np.int64), energy)
