@@ -145,7 +145,7 @@ def threads(rounds: int) -> None:
             for name, each in detector_jobs(size, (2**23 // math.prod(size),), count).items():
                 jobs[f"{name}, {size[0]} x {size[1]}", count] = each
         for title, (link, snr_db) in cells().items():
-            y, no = slots_of(link, snr_db, 2 * SLOTS)
+            y, no = slots_of(link, snr_db, 4 * SLOTS)
             for name in RECEIVERS:
                 run = partial(ubp.PuschReceiver(link.transmitter(), name), y, no)
                 jobs[f"{name}, {title}", count] = [Job(run, len(y), count)]

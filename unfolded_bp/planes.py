@@ -29,7 +29,8 @@ def from_planes(x: Float[Tensor, "*batch 2 K"]) -> Complex[Tensor, "*batch K"]:
 
 def power(z: Complex[Tensor, "*shape"]) -> Float[Tensor, "*shape"]:
     """|z|^2, without the square root of `abs`."""
-    return z.real.square() + z.imag.square()
+    real, imaginary = torch.view_as_real(z.resolve_conj()).square().unbind(-1)
+    return real + imaginary
 
 
 def energy_of(z: Complex[Tensor, "*shape K"]) -> Float[Tensor, "*shape"]:

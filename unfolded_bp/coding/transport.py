@@ -36,7 +36,8 @@ class TransportBlocks:
         message = bits[..., : encoder.tb_size]
         passes = ((encoder.tb_crc_encoder(message.float()) > 0) == bits).all(-1)
         # Where nothing was heard, the decoder gives zeros, and their CRC is zero too.
-        passes &= bits.any(-1) | ((words < 0).sum(-1) > encoder.ldpc_encoder.k).all(-1)
+        if not (has_ones := bits.any(-1)).all():
+            passes &= has_ones | ((words < 0).sum(-1) > encoder.ldpc_encoder.k).all(-1)
         return pad(message, (0, encoder.k - encoder.tb_size)), passes
 
     def extrinsic(self, llr: Llrs, iterations: int) -> Llrs:

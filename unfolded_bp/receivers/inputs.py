@@ -44,14 +44,15 @@ class Call(NamedTuple):
         y, layout, real = self.y[part], self.layout, dtype.to_real()
         covariance = None if self.covariance is None else self.covariance[part].to(y.device, dtype)
         # In double precision, where the square of any recording's units has room.
-        planes = torch.view_as_real(y.detach().resolve_conj()).flatten(1).double()
-        received = torch.linalg.vecdot(planes, planes) / y.shape[1:].numel()
+        planes = torch.view_as_real(y.resolve_conj())
+        norms = torch.linalg.vector_norm(planes.detach().flatten(1), dim=1, dtype=torch.float64)
+        received = norms.square() / y.shape[1:].numel()
         noise = torch.zeros_like(received) if self.n0 is None else self.n0[part]
         _check_values(received, noise, covariance)
         scale = (received / layout.pilots.shape[-1]).sqrt()
         scale = scale.where(scale > 0, 1.0)
         return Slot(
-            (y / scale.to(y.real.dtype).view(-1, 1, 1, 1)).to(dtype),
+            torch.view_as_complex(planes / scale.to(planes).view(-1, 1, 1, 1, 1)).to(dtype),
             (noise / scale.square()).clamp_max(1e12).to(real),
             layout.pilots.to(y.device, dtype),
             layout.is_data.to(y.device, real),

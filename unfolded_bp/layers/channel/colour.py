@@ -119,16 +119,17 @@ def from_samples(
     """
     covariance = covariance.nan_to_num()
     samples = samples.double().expand(covariance.shape[:2])[..., None].clamp_min(1e-6)
+    edges = _edges(samples, covariance.shape[-1])
     if found := fused_eigh(covariance):
         values, directions = found[0].double(), found[1]
-        floor = _floor(values, samples)
+        floor = _floor(values, samples, edges)
     if not found or (values.amax((1, 2)) > _WIDEST_IN_SINGLE * floor).any():
         values, directions = torch.linalg.eigh(covariance.to(torch.complex128))
-        floor = _floor(values.clamp_min(0), samples)
+        floor = _floor(values.clamp_min(0), samples, edges)
     floor = floor if limits is None else floor.clamp(*limits)
     floor = torch.maximum(floor, _WIDEST * values.amax((1, 2))).clamp_min(1e-30)
     values, real = values / floor.view(-1, 1, 1), covariance.real.dtype
-    if not (is_spike := _are_spikes(values, samples)).any():
+    if not (is_spike := values > edges).any():
         return floor.to(real), None
     # The spiked model's relations between a sample's eigenvalue, the true one, and their vectors.
     ratio = values.shape[-1] / samples
@@ -144,26 +145,27 @@ def edge_of(samples: Float[Tensor, "*cells"], antennas: int) -> Float[Tensor, "*
     return _MARGIN * (1 + (antennas / samples).sqrt()).square()
 
 
-def _are_spikes(values: Float[Tensor, "D C N"], samples: Float[Tensor, "D C 1"]) -> Tensor:
-    """The values are over N0, and ascend."""
-    ranks = torch.arange(values.shape[-1], 0, -1, device=values.device)
-    return (values > edge_of(samples, len(ranks))) & (_SAMPLES_A_SPIKE * ranks <= samples)
+def _edges(samples: Float[Tensor, "D C 1"], antennas: int) -> Float[Tensor, "D C N"]:
+    """Over N0, what each of the ascending eigenvalues must pass to be a spike."""
+    ranks = torch.arange(antennas, 0, -1, device=samples.device)
+    return edge_of(samples, antennas).where(_SAMPLES_A_SPIKE * ranks <= samples, torch.inf)
 
 
-def _floor(values: Float[Tensor, "D C N"], samples: Float[Tensor, "D C 1"]) -> Float[Tensor, " D"]:
+def _floor(
+    values: Float[Tensor, "D C N"], samples: Float[Tensor, "D C 1"], edges: Float[Tensor, "D C N"]
+) -> Float[Tensor, " D"]:
     """The mean of the eigenvalues that are no spikes. Each spike takes one sample from them."""
     count = values.shape[-1]
     kept = torch.arange(1, count + 1, device=values.device)
     levels = values.cumsum(-1) / (kept * (1 - (count - kept) / samples).clamp_min(1e-6))
     # To begin with, each cell has as many spikes as stand out from its own other values.
-    stands_out = values.roll(-1, -1) > edge_of(samples, count) * levels
-    stands_out = stands_out & (_SAMPLES_A_SPIKE * (count - kept) <= samples) | (kept == count)
+    stands_out = (values.roll(-1, -1) > edges.roll(-1, -1) * levels) | (kept == count)
     own = levels.gather(-1, stands_out.int().argmax(-1, keepdim=True))[..., 0]
     own = own.where(samples[..., 0] > 0.25 * samples.amax(1), torch.nan)
     quietest = (own * (3 * (count * samples[..., 0]).rsqrt()).exp()).nan_to_num(torch.inf).amin(1)
     floor = torch.minimum(own.nanquantile(0.4, 1), quietest).nan_to_num()
     for _ in range(2):
-        is_noise = ~_are_spikes(values / floor.clamp_min(1e-30).view(-1, 1, 1), samples)
+        is_noise = values <= edges * floor.clamp_min(1e-30).view(-1, 1, 1)
         shares = (is_noise * (samples - (~is_noise).sum(-1, keepdim=True))).sum((1, 2))
         floor = ((is_noise * values * samples).sum((1, 2)) / shares).where(shares > 1e-3, floor)
     return floor

@@ -117,7 +117,7 @@ class SlotLayout:
         """Undo `at_data`, with 0 in the other elements."""
         size = self.pilots.shape[:2]
         grid = data.new_zeros(len(data), size.numel(), *data.shape[2:])
-        return grid.index_copy(1, self.data_places.to(data.device), data).unflatten(1, size)
+        return grid.index_copy_(1, self.data_places.to(data.device), data).unflatten(1, size)
 
     def _check_pilots(self) -> None:
         """Wherever a stream sends data, its pilots must set its channel apart from the others'."""
