@@ -120,16 +120,21 @@ def test_benchmarks_import_and_their_plain_code_is_the_same_detector(monkeypatch
     import channel_files
     import ep_forms
     import frontier
+    import limits
     import real_slots
     import receivers
     import search
+    import slot_frontier
     import slot_sizes
+    import slot_speed
     import speed
 
     assert channel_files.WRITERS and len(search.all_rows(None)) == 8
     assert len(receivers.parts()["wiener_beams"].layers) == 8
     for case in real_slots.cases(4).values():
         assert ubp.SlotLink(ubp.Rayleigh(4, 4), pusch=case.pusch).draw(1, 0).y.isfinite().all()
+    assert list(slot_speed.cells()) == list(slot_frontier.TITLES)
+    assert limits.vector_operations("mmse", 3, 3, 2) == 4 * (27 + 9 + 9)
     assert slot_sizes.slots(1, 2)[1].shape == (2, 1, 4, 14, 12)
     batch = ep_forms.LINK.draw(2, 6.0)
     assert torch.equal(ep_forms.complex_ep(False)(batch.y, batch.h, batch.n0) > 0, batch.bits)
