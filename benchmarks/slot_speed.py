@@ -31,7 +31,7 @@ CODES = {("bg2", 1024): 1.4, ("bg1", 4224): 1.1, ("bg1", 8448): 1.05}  # at rate
 WORDS, SLOTS = 8, 16
 RECEIVERS = ("layered_joint", "layered_turbo")
 LARGEST_SLOT = """
-import resource, sys, torch, unfolded_bp as ubp
+import re, sys, torch, unfolded_bp as ubp
 link = ubp.SlotLink(ubp.Tdl(64, 12), pusch={"prbs": 273})
 if sys.argv[1] == "draw":
     batch = link.draw(1, -8)
@@ -39,7 +39,9 @@ if sys.argv[1] == "draw":
 else:
     y, message = torch.load(sys.argv[2])
     bits = ubp.PuschReceiver(link.transmitter(), sys.argv[1])(y)
-    print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, int((bits == message).all(-1).sum()))
+    # `getrusage` would give the parent's peak, if that is higher.
+    peak = re.search("VmHWM:(.*)kB", open("/proc/self/status").read())[1]
+    print(peak, int((bits == message).all(-1).sum()))
 """
 
 
