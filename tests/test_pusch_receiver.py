@@ -112,6 +112,7 @@ def test_a_noise_power_for_each_antenna_is_heeded():
 
 def test_threads_decode_every_slot_and_leave_the_receiver_fit_to_train(monkeypatch):
     monkeypatch.setattr("unfolded_bp.receivers.pieces._LEAST_SHARED_EDGES", 1)
+    monkeypatch.setattr("unfolded_bp.receivers.pieces._PIECE_SLOTS", 2)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
     monkeypatch.setattr(torch, "set_num_threads", lambda _: None)
     transmitter = nr.PUSCHTransmitter(config(prbs=5))

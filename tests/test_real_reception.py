@@ -198,6 +198,7 @@ def threads_used(monkeypatch):
     found, slot, before = set(), Call.slot, torch.get_num_threads()
     monkeypatch.setattr(Call, "slot", lambda *given: found.add(get_ident()) or slot(*given))
     monkeypatch.setattr("unfolded_bp.receivers.pieces._LEAST_SHARED_EDGES", 1)
+    monkeypatch.setattr("unfolded_bp.receivers.pieces._PIECE_SLOTS", 1)
     torch.set_num_threads(2)
     yield found
     assert torch.get_num_threads() == 2
@@ -205,17 +206,27 @@ def threads_used(monkeypatch):
 
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
-def test_threads_give_what_one_does(joint, threads_used, mode, monkeypatch):
+def test_threads_give_what_one_does(joint, threads_used, mode):
     y = send(LAYOUT, 6, slots=7)[0]
     alone = joint(y, LAYOUT)
     assert threads_used == {get_ident()}
-    monkeypatch.setattr("unfolded_bp.receivers.pieces._PIECE_SLOTS", 1)
     with mode():
         shared = joint(y, LAYOUT)
     assert len(threads_used) == 3
     for name in ("h", "n0", "llr"):
         one, other = getattr(alone, name), getattr(shared, name)
         assert mse(one, other) < 1e-4 * mse(one, 0)
+
+
+@torch.no_grad()
+def test_threads_do_not_change_which_slots_share_a_basis(joint, threads_used, monkeypatch):
+    monkeypatch.setattr("unfolded_bp.receivers.pieces._PIECE_SLOTS", 2)
+    y = torch.cat([send(LAYOUT, snr_db, slots=1)[0] for snr_db in (5, 40)])
+    on_two = joint(y, LAYOUT).h
+    torch.set_num_threads(1)
+    on_one = joint(y, LAYOUT).h
+    torch.set_num_threads(2)
+    assert mse(on_one, on_two) < 1e-9
 
 
 @torch.no_grad()

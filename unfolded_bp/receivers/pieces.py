@@ -21,14 +21,15 @@ _LEAST_SHARED_EDGES = 2**19  # in a smaller piece, threads would mostly wait for
 _MOST_WORKERS = 8
 
 
-def pieces(
-    slots: int, layout: SlotLayout, antennas: int, device: torch.device, workers: int = 1
-) -> list[slice]:
-    """The runs of slots that are worked on together: equal ones, and as many for each worker."""
+def pieces(slots: int, layout: SlotLayout, antennas: int, device: torch.device) -> list[slice]:
+    """The runs of slots that are worked on together: one, or an even number of equal ones.
+
+    A piece shares its precision and its basis, so the cut must not depend on the threads.
+    """
     factor = 1 if device.type == "cpu" else _GPU_FACTOR
     edges = antennas * layout.pilots.numel()
     most = max(1, min(factor * _PIECE_SLOTS, factor * _PIECE_EDGES // edges))
-    count = min(slots, workers * math.ceil(slots / (workers * most)))
+    count = min(slots, 1 if slots <= most else 2 * math.ceil(slots / (2 * most)))
     return [slice(*ends) for ends in pairwise(slots * i // (count or 1) for i in range(count + 1))]
 
 
@@ -40,17 +41,18 @@ def by_piece(
     A small slot takes hundreds of operations that are too short for PyTorch to share, so each
     thread gets whole pieces.
     """
-    slots, device, edges = len(y), y.device, antennas * layout.pilots.numel()
+    parts, edges = pieces(len(y), layout, antennas, y.device), antennas * layout.pilots.numel()
     threads = 1 if is_traced(y) else torch.get_num_threads()
-    workers = min(threads, _MOST_WORKERS, slots, slots * edges // _LEAST_SHARED_EDGES)
-    if workers < 2 or edges > _PIECE_EDGES or not (y.is_cpu and _may_leave_the_thread(model)):
-        yield from map(work, pieces(slots, layout, antennas, device))
+    workers = min(threads, _MOST_WORKERS, len(parts))
+    pays = workers > 1 and _LEAST_SHARED_EDGES <= edges * parts[0].stop <= _PIECE_EDGES
+    if not (pays and y.is_cpu and _may_leave_the_thread(model)):
+        yield from map(work, parts)
         return
     mode = torch.inference_mode if torch.is_inference_mode_enabled() else torch.no_grad
     under_way: deque[Future[Result]] = deque()
     pool = ThreadPoolExecutor(workers, initializer=_keep_to, initargs=(threads // workers,))
     try:
-        for part in pieces(slots, layout, antennas, device, workers):
+        for part in parts:
             under_way.append(pool.submit(copy_context().run, mode()(work), part))
             if len(under_way) > 2 * workers:
                 yield under_way.popleft().result()
