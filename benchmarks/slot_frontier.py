@@ -10,8 +10,8 @@ from slot_speed import SLOTS, cells, in_batches, slots_of
 from timing import processor, race
 
 import unfolded_bp as ubp
-from unfolded_bp import extras
 from unfolded_bp.report.style import line_styles, new_figure, save
+from unfolded_bp.tools import extras
 
 SIONNA = "Sionna's default"
 TITLES = {"nrx": "4 x 2, TDL, 132 PRB", "umi, 12 PRB": "16 x 8, UMi, 12 PRB"}

@@ -16,9 +16,9 @@ import torch
 from timing import Job, ours, processor, race, theirs
 
 import unfolded_bp as ubp
-from unfolded_bp import extras
 from unfolded_bp.coding.decoder import DECODERS, USUAL_ITERATIONS, Decoder
 from unfolded_bp.report.layout import as_text
+from unfolded_bp.tools import extras
 
 # Es/N0 in dB at which linear MMSE has a bit error rate near 0.1 with 16-QAM.
 SIZES = {(4, 2): 4, (4, 4): 8, (6, 3): 2, (8, 4): 1, (12, 6): -1, (16, 8): -2, (64, 16): -9}

@@ -4,7 +4,7 @@ import torch
 
 import unfolded_bp as ubp
 from unfolded_bp.detectors.description import learnable
-from unfolded_bp.presets import preset_names
+from unfolded_bp.tools.presets import preset_names
 
 PRESETS = [name for name in preset_names() if name != "bound"]
 DETECTORS = [name for name in PRESETS if name != "oampnet2_kronecker"]

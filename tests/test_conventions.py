@@ -11,7 +11,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import unfolded_bp as ubp
-from unfolded_bp.backend import using_backend
+from unfolded_bp.tools.backend import using_backend
 from unfolded_bp.training.module import Learner
 
 

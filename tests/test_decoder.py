@@ -6,9 +6,9 @@ import pytest
 import torch
 
 import unfolded_bp as ubp
-from unfolded_bp import extras
-from unfolded_bp.backend import using_backend
 from unfolded_bp.coding.decoder import DECODERS, Decoder
+from unfolded_bp.tools import extras
+from unfolded_bp.tools.backend import using_backend
 
 pytestmark = pytest.mark.filterwarnings("error::unfolded_bp.errors.DetectorWarning")
 # Lifting sizes of 2, 7, 16, 18, 52, 72 and 15, with and without filler bits and an interleaver.

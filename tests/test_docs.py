@@ -152,16 +152,17 @@ def test_each_public_name_has_an_example_that_runs(name, tmp_path, monkeypatch):
     assert not any(outcome.failed for outcome in outcomes)
 
 
-def test_private_parts_of_numba_and_pytorch_are_reached_from_one_folder():
+def test_private_parts_of_numba_and_pytorch_are_reached_from_two_places():
     """The import rules hold Numba there; this holds other libraries' underscored names too."""
     package = ROOT / "unfolded_bp"
     sources = {path: path.read_text() for path in package.rglob("*.py")}
     everything = "".join(sources.values())
     ours = set(re.findall(r"(?:def |self\.|^ *)(_[a-zA-Z]\w*)", everything, re.MULTILINE))
     foreign = {
-        (path.relative_to(package).parent.as_posix(), name)
+        (path.relative_to(package).as_posix(), name)
         for path, text in sources.items()
         for name in re.findall(r"[\w)\]]\.(_[a-zA-Z]\w*)", text)
         if name not in ours | {"_asdict", "_replace", "_fields"}
     }
-    assert {folder for folder, _ in foreign} == {"kernels/vector"}, foreign
+    places = {re.sub(r"(?<=^kernels/vector)/.*", "", place) for place, _ in foreign}
+    assert places == {"kernels/vector", "tools/internals.py"}, foreign

@@ -28,7 +28,9 @@ def test_an_install_trains_and_evaluates_without_writing_to_itself(tmp_path):
         assert done.returncode == 0, done.stderr
         return done.stdout
 
-    assert str(site) in run(sys.executable, "-c", "import unfolded_bp.files as f; print(f.CONF)")
+    assert str(site) in run(
+        sys.executable, "-c", "import unfolded_bp.tools.files as f; print(f.CONF)"
+    )
     small = "channel=rayleigh", "system.users=8", NO_PICTURES  # no kernel: it would compile again
     run(site / "bin/unfolded-bp-train", *small, *QUICK["train"], "detector=oampnet2", "out=run")
     compared = "weights=run", "compare=[layered_search]", "backend=torch"

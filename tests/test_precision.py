@@ -7,7 +7,7 @@ from support import double, stack
 
 import unfolded_bp as ubp
 from unfolded_bp.experiments.imports import import_file
-from unfolded_bp.tensors import full_precision
+from unfolded_bp.tools.tensors import full_precision
 
 CORRELATED = ubp.Link(ubp.Kronecker(32, 16, 0.99, 0.99), "256qam")
 

@@ -5,10 +5,10 @@ import torch
 from slots import EP, comb_layout, mse, receiver_of, send
 
 import unfolded_bp as ubp
-from unfolded_bp.backend import using_backend
 from unfolded_bp.layers.channel import eigen, elements, modes
 from unfolded_bp.layers.channel.profiles import refits
 from unfolded_bp.layers.mixture import Mixture
+from unfolded_bp.tools.backend import using_backend
 
 # Streams, subcarriers, antennas and dB: less than a vector, overlapping windows, and many modes.
 SLOTS = [(1, 10, 1, 5), (2, 48, 4, 0), (3, 100, 17, 10), (4, 60, 3, 20)]

@@ -8,9 +8,9 @@ import torch
 from jaxtyping import Complex, Float, Int
 from torch import Tensor
 
-from unfolded_bp.backend import kernels_accept, try_kernels
 from unfolded_bp.errors import UsageError, check_choice, check_integer
-from unfolded_bp.tensors import as_tensor
+from unfolded_bp.tools.backend import kernels_accept, try_kernels
+from unfolded_bp.tools.tensors import as_tensor
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from jaxtyping import Complex, Float, Shaped
 from torch import Tensor
 
 from unfolded_bp.errors import UsageError, check_choice
-from unfolded_bp.tensors import as_tensor, constant
+from unfolded_bp.tools.tensors import as_tensor, constant
 
 NAMES = {2: "qpsk", 4: "16qam", 6: "64qam", 8: "256qam"}
 _SPELLINGS = {

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from unfolded_bp.channels.wideband import Paths, Wideband, checked_range, on_device
 from unfolded_bp.errors import UsageError, check_choice, check_number
-from unfolded_bp.files import as_list
+from unfolded_bp.tools.files import as_list
 
 _SCALED = ("A", "B", "C", "D", "E")
 _FIXED = ("A10", "A30", "B100", "C60", "C300", "D10", "D30")  # their delay spreads are in ns

@@ -14,12 +14,12 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from unfolded_bp.backend import kernels_accept, try_kernels
 from unfolded_bp.beams import BeamRule, dft, group_of_rank
 from unfolded_bp.channels.source import ChannelSource, Drops
 from unfolded_bp.errors import UsageError, check_choice, check_integer, check_number
 from unfolded_bp.planes import from_planes
-from unfolded_bp.tensors import constant
+from unfolded_bp.tools.backend import kernels_accept, try_kernels
+from unfolded_bp.tools.tensors import constant
 
 
 class OneRing(ChannelSource):

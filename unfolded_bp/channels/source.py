@@ -11,8 +11,8 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 
 from unfolded_bp.errors import UsageError, check_integer, construct, warn
-from unfolded_bp.files import import_siblings
-from unfolded_bp.tensors import as_tensor, seeded
+from unfolded_bp.tools.files import import_siblings
+from unfolded_bp.tools.tensors import as_tensor, seeded
 
 MOST_ANTENNAS = MOST_USERS = 1024
 

@@ -6,11 +6,11 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from unfolded_bp import extras
 from unfolded_bp.channels.source import ChannelSource, Drops, ResourceGrid
 from unfolded_bp.errors import UsageError, check_choice, check_integer, check_number
-from unfolded_bp.files import as_list
 from unfolded_bp.planes import power
+from unfolded_bp.tools import extras
+from unfolded_bp.tools.files import as_list
 
 _LINKS_AT_ONCE = 2**12  # antennas x users x drops x symbols; Sionna holds every ray of each
 _REMEMBERED = 2**26  # entries of channels

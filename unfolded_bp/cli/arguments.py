@@ -8,8 +8,8 @@ from pathlib import Path
 
 from hydra.core.config_store import ConfigStore
 
-from unfolded_bp.files import CONF, read_text
-from unfolded_bp.presets import KINDS, preset_file, read_yaml
+from unfolded_bp.tools.files import CONF, read_text
+from unfolded_bp.tools.presets import KINDS, preset_file, read_yaml
 
 _PATH_KEYS = ("out", "weights", "reference", "channel.path")
 _FLAGS_WITH_VALUES = ("--config-dir", "-cd", "--config-path", "-cp", "--config-name", "-cn")

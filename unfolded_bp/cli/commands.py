@@ -15,7 +15,7 @@ from unfolded_bp.experiments.settings import (
     subjects_from,
     untrained_from,
 )
-from unfolded_bp.files import as_list
+from unfolded_bp.tools.files import as_list
 
 _EVALUATE_KEYS = (
     "sweep",

@@ -21,8 +21,8 @@ from omegaconf.errors import OmegaConfBaseException
 
 from unfolded_bp.cli.arguments import flags_first, for_hydra
 from unfolded_bp.errors import Terminated, UsageError, plain_warning
-from unfolded_bp.files import CONF
-from unfolded_bp.presets import colons_as_text
+from unfolded_bp.tools.files import CONF
+from unfolded_bp.tools.presets import colons_as_text
 
 _TYPED: list[str] = []
 

@@ -9,8 +9,8 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-from unfolded_bp import extras
-from unfolded_bp.backend import try_kernels
+from unfolded_bp.tools import extras
+from unfolded_bp.tools.backend import try_kernels
 
 DECODERS, USUAL_ITERATIONS = ("sionna", "fused"), 20
 LARGEST_LLR = 20.0  # both limit their input and output to this

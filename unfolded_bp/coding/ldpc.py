@@ -7,9 +7,9 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-from unfolded_bp import extras
 from unfolded_bp.coding.decoder import DECODERS, LARGEST_LLR, USUAL_ITERATIONS, Decoder
 from unfolded_bp.errors import UsageError, check_choice, check_integer, check_number, warn
+from unfolded_bp.tools import extras
 
 _HIGHEST_RATE, _LONGEST_ON_BASE_GRAPH_2 = 0.95, 3824
 _TYPED_RATE = 5e-4  # 0.333 means a third

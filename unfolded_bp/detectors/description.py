@@ -7,9 +7,9 @@ from typing import Any
 from torch import nn
 
 from unfolded_bp.errors import UsageError, check_choice, check_integer, construct
-from unfolded_bp.files import as_list
 from unfolded_bp.layers.scalar import Scalar
 from unfolded_bp.layers.stage import BUILT_IN, Stage
+from unfolded_bp.tools.files import as_list
 
 MOST_LAYERS = 1000
 _KEYS = ("name", "stages", "learn", "tie", "calibration", "fallback", "universal")

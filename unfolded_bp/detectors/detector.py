@@ -10,7 +10,6 @@ import torch
 from jaxtyping import Complex, Float, Int
 from torch import Tensor, nn
 
-from unfolded_bp.backend import BACKENDS, kernels_accept, try_kernels
 from unfolded_bp.beams import BeamPlan
 from unfolded_bp.detectors import advice, fused, precision
 from unfolded_bp.detectors.calibration import Calibration
@@ -20,14 +19,15 @@ from unfolded_bp.detectors.ladder import LayerState, climb, extrinsic_llr
 from unfolded_bp.detectors.mixed import Mixed
 from unfolded_bp.detectors.model import Model
 from unfolded_bp.errors import UsageError, check_choice, construct, warn
-from unfolded_bp.kernels.vector.modules import all_modules, has_hooks
 from unfolded_bp.layers.mixture import Mixture
 from unfolded_bp.layers.observation import Observation
 from unfolded_bp.layers.scalar import Scalar, evaluated_together
 from unfolded_bp.layers.stage import Belief, SearchStage, all_families, is_built_in
 from unfolded_bp.modulation import Constellation
 from unfolded_bp.planes import from_planes, power
-from unfolded_bp.tensors import full_precision, is_traced
+from unfolded_bp.tools.backend import BACKENDS, kernels_accept, try_kernels
+from unfolded_bp.tools.internals import all_modules, has_hooks
+from unfolded_bp.tools.tensors import full_precision, is_traced
 
 
 class Detection(NamedTuple):

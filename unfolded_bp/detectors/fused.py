@@ -10,16 +10,16 @@ from jaxtyping import Float, Int
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from unfolded_bp.backend import kernels_accept
 from unfolded_bp.beams import BeamRule, dft
 from unfolded_bp.detectors.fallback import LINEAR_MMSE, is_linear_mmse
 from unfolded_bp.detectors.inputs import Call, check_values, not_finite
 from unfolded_bp.detectors.ladder import extrinsic_llr
-from unfolded_bp.kernels.vector.modules import all_modules, has_hooks
 from unfolded_bp.layers.mixture import Mixture
 from unfolded_bp.layers.observation import noise_floor
 from unfolded_bp.layers.stage import Belief, FusedStage, SearchStage, Sizes, Stage, is_built_in
 from unfolded_bp.modulation import Constellation
+from unfolded_bp.tools.backend import kernels_accept
+from unfolded_bp.tools.internals import all_modules, has_hooks
 
 _MOST_USERS, _MOST_SEARCHED_USERS, _MOST_EDGES, _MOST_SHARED_EDGES = 16, 12, 4096, 512
 

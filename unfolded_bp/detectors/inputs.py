@@ -11,7 +11,7 @@ from torch import Tensor
 
 from unfolded_bp.beams import BeamPlan
 from unfolded_bp.errors import NotFiniteError, UsageError
-from unfolded_bp.tensors import as_tensor
+from unfolded_bp.tools.tensors import as_tensor
 
 LARGEST_PRIOR = 20.0  # a bit that is certain would leave nothing to tell its extrinsic LLR from
 

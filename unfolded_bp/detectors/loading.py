@@ -9,11 +9,11 @@ from typing import Any
 from unfolded_bp.detectors import weights
 from unfolded_bp.detectors.detector import Detector
 from unfolded_bp.errors import UsageError, check_choice, check_integer, warn
-from unfolded_bp.files import SHIPPED, merged
 from unfolded_bp.layers.mixture import Mixture
 from unfolded_bp.modulation import NAMES, Constellation
-from unfolded_bp.presets import KINDS, preset_file, preset_names, read_yaml
-from unfolded_bp.tensors import seeded
+from unfolded_bp.tools.files import SHIPPED, merged
+from unfolded_bp.tools.presets import KINDS, preset_file, preset_names, read_yaml
+from unfolded_bp.tools.tensors import seeded
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
 

@@ -23,7 +23,7 @@ from unfolded_bp.layers.search_tree import WIDE_MARGIN
 from unfolded_bp.layers.stage import Belief, Stage
 from unfolded_bp.layers.zf import Zf
 from unfolded_bp.modulation import Constellation
-from unfolded_bp.tensors import constant
+from unfolded_bp.tools.tensors import constant
 
 _CERTAIN = 10 * WIDE_MARGIN  # the LLR of a known bit, so that no list has room for its other value
 

@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from unfolded_bp.detectors.detector import Detector
 from unfolded_bp.detectors.inputs import not_finite, signals
 from unfolded_bp.errors import UsageError, check_choice
-from unfolded_bp.kernels.vector.modules import is_held_for_symbols, output_of_wrapper
-from unfolded_bp.tensors import as_tensor, constant, full_precision, is_traced
+from unfolded_bp.tools.internals import is_held_for_symbols, output_of_wrapper
+from unfolded_bp.tools.tensors import as_tensor, constant, full_precision, is_traced
 
 
 class SionnaDetector(nn.Module):

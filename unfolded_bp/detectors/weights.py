@@ -8,9 +8,9 @@ import torch
 from torch import nn
 
 from unfolded_bp.errors import UsageError, check_number, warn
-from unfolded_bp.files import read_record, with_keys, write_record
 from unfolded_bp.layers.scalar import Scalar
-from unfolded_bp.presets import KINDS
+from unfolded_bp.tools.files import read_record, with_keys, write_record
+from unfolded_bp.tools.presets import KINDS
 
 FILE_NAME = "weights.json"
 NEWEST_VERSION = 3  # it adds receivers, and a modulation for each user. Other files are still 2

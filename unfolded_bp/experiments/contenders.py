@@ -14,11 +14,8 @@ from unfolded_bp.detectors.loading import describe, load_detector, weights_file
 from unfolded_bp.detectors.model import Model
 from unfolded_bp.errors import UsageError, check_choice, warn
 from unfolded_bp.experiments.imports import imported_object
-from unfolded_bp.extras import sionna_blocks_on
-from unfolded_bp.files import as_list
 from unfolded_bp.layers.mixture import Mixture
 from unfolded_bp.modulation import Constellation
-from unfolded_bp.presets import preset_names
 from unfolded_bp.receivers.loading import load_receiver
 from unfolded_bp.receivers.receiver import Receiver
 from unfolded_bp.simulation.adapters import check_fit, contender_on
@@ -26,7 +23,10 @@ from unfolded_bp.simulation.bound import Bound
 from unfolded_bp.simulation.protocols import AnyLink, Contender
 from unfolded_bp.simulation.rivals import is_sionna_block, parameters_of
 from unfolded_bp.simulation.slot_link import SlotLink
-from unfolded_bp.tensors import seeded
+from unfolded_bp.tools.extras import sionna_blocks_on
+from unfolded_bp.tools.files import as_list
+from unfolded_bp.tools.presets import preset_names
+from unfolded_bp.tools.tensors import seeded
 
 _REFERENCE = re.compile(r".+\.py:\w+|[\w.]{2,}:[\w.]+")  # FILE.py:NAME or MODULE:NAME
 

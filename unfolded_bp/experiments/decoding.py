@@ -17,12 +17,12 @@ from unfolded_bp.experiments.devices import announce_compilation, existing_devic
 from unfolded_bp.experiments.diagnosis import advice
 from unfolded_bp.experiments.folder import claimed
 from unfolded_bp.experiments.recorded import Recording
-from unfolded_bp.files import write_atomically, write_record
 from unfolded_bp.receivers.loading import load_receiver
 from unfolded_bp.receivers.receiver import Receiver
 from unfolded_bp.report.slot_figure import slot_figure
 from unfolded_bp.report.style import save
 from unfolded_bp.simulation.counts import ErrorCount
+from unfolded_bp.tools.files import write_atomically, write_record
 
 FORMAT_VERSION = 1
 _BY_SLOT = ("n0", "interference", "sinr_db", "timing_offset_us", "frequency_offset_hz")

@@ -6,8 +6,8 @@ from typing import Any
 
 import torch
 
-from unfolded_bp.backend import try_kernels
 from unfolded_bp.errors import UsageError, check_choice
+from unfolded_bp.tools.backend import try_kernels
 
 
 def named_device(name: Any) -> torch.device:

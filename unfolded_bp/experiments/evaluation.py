@@ -11,7 +11,6 @@ from typing import Any
 import torch
 from torch import nn
 
-from unfolded_bp.backend import BACKENDS, using_backend
 from unfolded_bp.errors import (
     UsageError,
     check_choice,
@@ -21,7 +20,6 @@ from unfolded_bp.errors import (
 )
 from unfolded_bp.experiments import contenders, folder, identity
 from unfolded_bp.experiments.devices import announce_compilation, existing_device
-from unfolded_bp.progress import progress_bar
 from unfolded_bp.report import table
 from unfolded_bp.report.reference import read_reference
 from unfolded_bp.report.results import COUNTS_FILE, Results
@@ -31,7 +29,9 @@ from unfolded_bp.simulation.protocols import MOST_EDGES, AnyLink
 from unfolded_bp.simulation.ranks import joined
 from unfolded_bp.simulation.snr import AXES, SNR_LIMIT_DB, axis_offset_db
 from unfolded_bp.simulation.stopping import Grid, StopRule
-from unfolded_bp.tensors import evaluating, full_precision
+from unfolded_bp.tools.backend import BACKENDS, using_backend
+from unfolded_bp.tools.progress import progress_bar
+from unfolded_bp.tools.tensors import evaluating, full_precision
 
 _SAVE_EVERY_SECONDS = 1.0
 _CONVERGENCE_BER = 3e-3  # errors are few, yet enough to count in a small sample

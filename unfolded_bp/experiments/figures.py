@@ -8,12 +8,12 @@ from unfolded_bp.detectors.loading import load_detector
 from unfolded_bp.errors import UsageError, check_integer
 from unfolded_bp.experiments import folder
 from unfolded_bp.experiments.settings import Settings, link_from
-from unfolded_bp.files import as_list, merged
 from unfolded_bp.report import complexity as costs
 from unfolded_bp.report import curves, table
 from unfolded_bp.report.reference import read_reference
 from unfolded_bp.report.results import Results
 from unfolded_bp.simulation.link import Link
+from unfolded_bp.tools.files import as_list, merged
 
 
 def replot(settings: Settings, out: Path) -> None:

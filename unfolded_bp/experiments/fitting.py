@@ -19,13 +19,13 @@ from unfolded_bp.experiments import folder, identity
 from unfolded_bp.experiments.devices import announce_compilation, existing_device, named_device
 from unfolded_bp.experiments.migration import began_as_an_earlier_preset
 from unfolded_bp.experiments.state import state_of
-from unfolded_bp.files import as_list
 from unfolded_bp.layers.stage import all_families
 from unfolded_bp.report.board import TrainingBoard
 from unfolded_bp.report.training import Training
 from unfolded_bp.simulation.adapters import check_fit
 from unfolded_bp.simulation.protocols import AnyLink
 from unfolded_bp.simulation.snr import snr_list
+from unfolded_bp.tools.files import as_list
 from unfolded_bp.training import optimisers
 from unfolded_bp.training.loss import LOSSES
 from unfolded_bp.training.module import Learner

@@ -13,7 +13,7 @@ from unfolded_bp.errors import UsageError
 from unfolded_bp.experiments.identity import as_json, first_difference
 from unfolded_bp.experiments.migration import STALE, from_format_1, from_format_2
 from unfolded_bp.experiments.stale import set_aside
-from unfolded_bp.files import read_record, write_atomically, write_record
+from unfolded_bp.tools.files import read_record, write_atomically, write_record
 
 FILE_NAME = "experiment.json"
 FORMAT_VERSION = 3  # its counts are those of the corrected detectors

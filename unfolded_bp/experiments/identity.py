@@ -19,7 +19,7 @@ from unfolded_bp.detectors.model import Model
 from unfolded_bp.experiments.state import state_of
 from unfolded_bp.simulation.bound import Bound
 from unfolded_bp.simulation.protocols import AnyLink, Contender
-from unfolded_bp.tensors import seeded
+from unfolded_bp.tools.tensors import seeded
 
 ANYTHING = object()
 # Keys that older runs lack, with the value under which those ran. A new key belongs here.

@@ -8,8 +8,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from unfolded_bp import extras
 from unfolded_bp.errors import UsageError
+from unfolded_bp.tools import extras
 
 
 def import_file(file: Any) -> ModuleType:

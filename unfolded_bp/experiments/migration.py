@@ -6,9 +6,9 @@ from typing import Any
 from unfolded_bp.detectors.loading import describe
 from unfolded_bp.experiments.identity import values_record, without_addresses
 from unfolded_bp.experiments.stale import stale_detectors
-from unfolded_bp.files import merged
 from unfolded_bp.modulation import Constellation
 from unfolded_bp.simulation.snr import snr_list
+from unfolded_bp.tools.files import merged
 
 STALE = "stale"  # the key of an earlier evaluation's detectors that start afresh
 # Presets whose stages have gained an option, which the trainings begun before them lack.

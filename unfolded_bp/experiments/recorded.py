@@ -14,12 +14,12 @@ from torch import Tensor
 from unfolded_bp.channels.stored.archive import Names, files_of
 from unfolded_bp.channels.stored.grids import Allocation, Grids
 from unfolded_bp.errors import UsageError, check_choice, check_integer
-from unfolded_bp.files import as_list
-from unfolded_bp.presets import read_yaml
 from unfolded_bp.receivers.inputs import check_size
 from unfolded_bp.receivers.pieces import pieces
 from unfolded_bp.receivers.uplink import in_scope
 from unfolded_bp.simulation.pusch import Pusch
+from unfolded_bp.tools.files import as_list
+from unfolded_bp.tools.presets import read_yaml
 
 _NEEDED = ("prbs", "mcs")
 _BY_USER = ("mcs", "layers", "bands", "rnti", "data_id", "dmrs_id")

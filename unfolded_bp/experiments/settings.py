@@ -10,12 +10,12 @@ from unfolded_bp.detectors.loading import describe, weights_file
 from unfolded_bp.detectors.model import Model
 from unfolded_bp.errors import UsageError, check_choice
 from unfolded_bp.experiments.contenders import load_model
-from unfolded_bp.files import CONF, as_list, merged
 from unfolded_bp.modulation import Constellation
-from unfolded_bp.presets import preset_file, read_yaml
 from unfolded_bp.simulation.link import Link
 from unfolded_bp.simulation.protocols import AnyLink
 from unfolded_bp.simulation.slot_link import SlotLink
+from unfolded_bp.tools.files import CONF, as_list, merged
+from unfolded_bp.tools.presets import preset_file, read_yaml
 
 Settings = Mapping[str, Any]
 LINK_SECTIONS = ("system", "channel", "beams", "estimation")

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from unfolded_bp.layers.scalar import Scalar
-from unfolded_bp.tensors import is_traced
+from unfolded_bp.tools.tensors import is_traced
 
 
 def damp(new: Tensor, old: Tensor, damping: Scalar | None) -> Tensor:

@@ -13,7 +13,6 @@ from jaxtyping import Float
 from torch import Tensor, nn
 
 from unfolded_bp.errors import UsageError, check_choice, check_integer
-from unfolded_bp.kernels.vector.modules import has_hooks
 from unfolded_bp.layers.activation import Activation, curve_columns
 from unfolded_bp.layers.damping import damp
 from unfolded_bp.layers.observation import TINY, Observation
@@ -22,7 +21,8 @@ from unfolded_bp.layers.scalar import PerLayer, Scalar, per_layer
 from unfolded_bp.layers.stage import Belief, FusedStage, Kernel, Sizes
 from unfolded_bp.modulation import Constellation
 from unfolded_bp.planes import power, real_form
-from unfolded_bp.tensors import is_traced
+from unfolded_bp.tools.internals import has_hooks
+from unfolded_bp.tools.tensors import is_traced
 
 _MOST_SETS = 1024
 _MOST_ERROR = 4.0  # the power of noise or of a replica's error, over its mean or the symbol's

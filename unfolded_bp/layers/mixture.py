@@ -9,12 +9,12 @@ from jaxtyping import Bool, Complex, Float
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded_bp.backend import by_kernel
 from unfolded_bp.errors import UsageError
-from unfolded_bp.files import as_list
 from unfolded_bp.modulation import Constellation
 from unfolded_bp.planes import from_planes
-from unfolded_bp.tensors import constant
+from unfolded_bp.tools.backend import by_kernel
+from unfolded_bp.tools.files import as_list
+from unfolded_bp.tools.tensors import constant
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from unfolded_bp.layers.scalar import Scalar
 from unfolded_bp.layers.stage import Belief, Stage
 from unfolded_bp.modulation import Constellation
 from unfolded_bp.planes import multiply, power, real_form, to_planes
-from unfolded_bp.tensors import needs_derivative
+from unfolded_bp.tools.tensors import needs_derivative
 
 _LEAST_VARIANCE = 1e-6
 

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from torch import Tensor, nn
 
 from unfolded_bp.errors import UsageError, check_number
-from unfolded_bp.tensors import constant
+from unfolded_bp.tools.tensors import constant
 
 PerLayer = float | Sequence[float] | str
 _evaluated: ContextVar[dict["Scalar", Tensor] | None] = ContextVar("scalar_values", default=None)

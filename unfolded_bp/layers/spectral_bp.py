@@ -19,7 +19,7 @@ from unfolded_bp.layers.scalar import PerLayer, Scalar, per_layer, value_or
 from unfolded_bp.layers.stage import Belief, FusedStage, Kernel, Sizes
 from unfolded_bp.modulation import Constellation
 from unfolded_bp.planes import from_planes, multiply, power, real_form, to_planes
-from unfolded_bp.tensors import needs_derivative
+from unfolded_bp.tools.tensors import needs_derivative
 
 # Each group's Xi^H Psi^-1 (r - Xi x) as `[D, G, T, 2, M]`, and its phi (17) as `[D, G, 1, M]`.
 Filtered = tuple[Tensor, Tensor]

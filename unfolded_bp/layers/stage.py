@@ -8,8 +8,8 @@ from jaxtyping import Float
 from torch import Tensor, nn
 
 from unfolded_bp.errors import UsageError
-from unfolded_bp.files import import_siblings
 from unfolded_bp.layers.observation import Found, Observation
+from unfolded_bp.tools.files import import_siblings
 
 BUILT_IN = "ubp."  # before a family's name: this package's, even if a user's has the same name
 

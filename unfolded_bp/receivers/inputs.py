@@ -11,7 +11,7 @@ from unfolded_bp.detectors.inputs import complex_tensor, noise_tensor, not_finit
 from unfolded_bp.errors import UsageError
 from unfolded_bp.layers.channel.layout import SlotLayout
 from unfolded_bp.layers.channel.stage import Slot, SlotBelief
-from unfolded_bp.tensors import as_tensor
+from unfolded_bp.tools.tensors import as_tensor
 
 _ROUNDING = 1e-3  # of a covariance's largest entry
 _MOST_EDGES = 2**26  # symbols x subcarriers x antennas x streams

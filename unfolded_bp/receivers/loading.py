@@ -5,9 +5,9 @@ from pathlib import Path
 from unfolded_bp.detectors import weights
 from unfolded_bp.detectors.loading import Source, describe, starting_from, weights_file
 from unfolded_bp.errors import UsageError
-from unfolded_bp.files import SHIPPED
 from unfolded_bp.receivers.receiver import Receiver
-from unfolded_bp.tensors import seeded
+from unfolded_bp.tools.files import SHIPPED
+from unfolded_bp.tools.tensors import seeded
 
 _FREE = ("detector", "stand_in")  # options of a stage that may differ from the shipped ones
 

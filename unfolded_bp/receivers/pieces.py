@@ -11,9 +11,9 @@ from typing import TypeVar
 import torch
 from torch import Tensor, nn
 
-from unfolded_bp.kernels.vector.modules import all_modules, has_hooks, is_watched
 from unfolded_bp.layers.channel.layout import SlotLayout
-from unfolded_bp.tensors import is_traced
+from unfolded_bp.tools.internals import all_modules, has_hooks, is_watched
+from unfolded_bp.tools.tensors import is_traced
 
 Result = TypeVar("Result")
 _PIECE_EDGES, _PIECE_SLOTS, _GPU_FACTOR = 2**21, 32, 8

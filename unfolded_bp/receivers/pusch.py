@@ -6,17 +6,17 @@ import torch
 from jaxtyping import Bool, Complex, Float
 from torch import Tensor, nn
 
-from unfolded_bp import extras
 from unfolded_bp.coding.decoder import USUAL_ITERATIONS
 from unfolded_bp.detectors.inputs import complex_tensor
 from unfolded_bp.errors import UsageError, check_choice, check_integer
-from unfolded_bp.kernels.vector.modules import configuration_of
 from unfolded_bp.receivers.inputs import check_size
 from unfolded_bp.receivers.loading import load_receiver
 from unfolded_bp.receivers.pieces import by_piece
 from unfolded_bp.receivers.receiver import Receiver
 from unfolded_bp.receivers.reception import Reception
 from unfolded_bp.receivers.uplink import Grant, Uplink, in_scope
+from unfolded_bp.tools import extras
+from unfolded_bp.tools.internals import configuration_of
 
 _REPLACED = ("channel_estimator", "mimo_detector", "tb_decoder")
 

@@ -11,7 +11,6 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor, nn
 
-from unfolded_bp.backend import BACKENDS, using_backend
 from unfolded_bp.detectors.description import build_stages, checked
 from unfolded_bp.detectors.model import Model
 from unfolded_bp.errors import UsageError, check_choice
@@ -24,7 +23,8 @@ from unfolded_bp.receivers.inputs import Call
 from unfolded_bp.receivers.pieces import by_piece
 from unfolded_bp.receivers.reception import Reception
 from unfolded_bp.receivers.symbols import Detect, DetectLayer
-from unfolded_bp.tensors import full_precision
+from unfolded_bp.tools.backend import BACKENDS, using_backend
+from unfolded_bp.tools.tensors import full_precision
 
 _KEYS = ("name", "stages", "learn", "tie", "covariance")
 

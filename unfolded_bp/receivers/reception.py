@@ -13,7 +13,7 @@ from unfolded_bp.layers.channel.layout import SYMBOL_WITH_PREFIX
 from unfolded_bp.layers.channel.stage import Slot, SlotBelief
 from unfolded_bp.receivers.inputs import Call
 from unfolded_bp.receivers.symbols import handed_over
-from unfolded_bp.tensors import full_precision
+from unfolded_bp.tools.tensors import full_precision
 
 _LEAST = 1e-12  # of an SINR, and of its inverse
 _APART = 6  # subcarriers

@@ -15,7 +15,6 @@ from unfolded_bp.detectors.calibration import Calibration
 from unfolded_bp.detectors.detector import Detector
 from unfolded_bp.detectors.loading import describe, load_detector, weights_file
 from unfolded_bp.errors import UsageError, check_choice, check_integer, check_number, warn
-from unfolded_bp.kernels.vector.modules import all_modules, has_hooks
 from unfolded_bp.layers.channel.elements import MOST_LEVERAGE, misfit_of, without_own_share
 from unfolded_bp.layers.channel.layout import SlotLayout
 from unfolded_bp.layers.channel.stage import ChannelStage, Slot, SlotBelief, only_layer
@@ -23,7 +22,8 @@ from unfolded_bp.layers.mixture import Mixture
 from unfolded_bp.layers.scalar import Scalar
 from unfolded_bp.layers.stage import is_built_in
 from unfolded_bp.planes import power
-from unfolded_bp.presets import preset_file
+from unfolded_bp.tools.internals import all_modules, has_hooks
+from unfolded_bp.tools.presets import preset_file
 
 _USUAL_AGREEMENT = 0.9  # a decoder that succeeds may overrule a few LLRs that are too sure
 _USUAL_MISFIT = 1.5  # over the assumed noise: what right decisions seldom leave in an OFDM symbol

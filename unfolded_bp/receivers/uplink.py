@@ -8,10 +8,10 @@ from jaxtyping import Bool, Complex, Int, Shaped
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded_bp import extras
 from unfolded_bp.coding.transport import Llrs, TransportBlocks
 from unfolded_bp.errors import UsageError
 from unfolded_bp.layers.channel.layout import SlotLayout
+from unfolded_bp.tools import extras
 
 _OUT_OF_SCOPE = {
     "HARQ": ("harq", "rv", "redundancy_version"),

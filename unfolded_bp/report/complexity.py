@@ -11,9 +11,9 @@ from typing import NamedTuple
 import torch
 
 from unfolded_bp.detectors.detector import Detector
-from unfolded_bp.files import write_atomically
 from unfolded_bp.report.style import line_styles, new_figure, save
 from unfolded_bp.simulation.link import Link
+from unfolded_bp.tools.files import write_atomically
 
 FORMAT_VERSION = 1
 _REPEATS = 5

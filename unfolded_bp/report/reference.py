@@ -4,10 +4,10 @@ import math
 from pathlib import Path
 from typing import NamedTuple
 
-from unfolded_bp.delimited import as_float, from_text_cell, read_rows
 from unfolded_bp.errors import UsageError
-from unfolded_bp.files import SHIPPED
-from unfolded_bp.presets import spelling
+from unfolded_bp.tools.delimited import as_float, from_text_cell, read_rows
+from unfolded_bp.tools.files import SHIPPED
+from unfolded_bp.tools.presets import spelling
 
 
 class Mark(NamedTuple):

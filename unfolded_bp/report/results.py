@@ -6,15 +6,15 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from unfolded_bp.delimited import as_text_cell
 from unfolded_bp.errors import UsageError, check_choice
-from unfolded_bp.files import read_record, write_atomically, write_record
 from unfolded_bp.report.layout import as_html, as_text
 from unfolded_bp.report.reference import Mark
 from unfolded_bp.simulation.counts import ErrorCount, Tally
 from unfolded_bp.simulation.crossing import Crossing, crossing
 from unfolded_bp.simulation.monte_carlo import Point
 from unfolded_bp.simulation.snr import AXES
+from unfolded_bp.tools.delimited import as_text_cell
+from unfolded_bp.tools.files import read_record, write_atomically, write_record
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

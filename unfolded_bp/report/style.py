@@ -10,7 +10,7 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from unfolded_bp.files import write_atomically
+from unfolded_bp.tools.files import write_atomically
 
 # A preset looks the same in every figure. Markers tell the curves apart in grey print.
 _PRESETS = {

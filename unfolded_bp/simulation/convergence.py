@@ -8,7 +8,7 @@ import torch
 
 from unfolded_bp.simulation.measures import MEASURES
 from unfolded_bp.simulation.protocols import AnyBatch, Contender
-from unfolded_bp.tensors import evaluating
+from unfolded_bp.tools.tensors import evaluating
 
 
 class Convergence(NamedTuple):

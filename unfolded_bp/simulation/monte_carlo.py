@@ -19,7 +19,7 @@ from unfolded_bp.simulation.protocols import AnyBatch, AnyLink, Contender, Strea
 from unfolded_bp.simulation.ranks import Ranks
 from unfolded_bp.simulation.scoring import Score, score
 from unfolded_bp.simulation.stopping import Grid, StopRule
-from unfolded_bp.tensors import seeded
+from unfolded_bp.tools.tensors import seeded
 
 _WARM_UP_DROPS = 8
 

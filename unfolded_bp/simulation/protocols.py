@@ -17,7 +17,7 @@ from unfolded_bp.channels.source import ChannelSource
 from unfolded_bp.errors import UsageError, check_integer
 from unfolded_bp.modulation import Constellation
 from unfolded_bp.simulation.snr import snr_range
-from unfolded_bp.tensors import full_precision, synchronise
+from unfolded_bp.tools.tensors import full_precision, synchronise
 
 Result = TypeVar("Result")
 MOST_EDGES = 2**26  # antennas x users x vectors, in one drop

@@ -10,16 +10,16 @@ import torch
 from jaxtyping import Bool, Complex
 from torch import Tensor
 
-from unfolded_bp import extras
 from unfolded_bp.channels.source import ResourceGrid
 from unfolded_bp.channels.wideband import on_device
 from unfolded_bp.coding.decoder import DECODERS, USUAL_ITERATIONS
 from unfolded_bp.coding.transport import Llrs
 from unfolded_bp.errors import UsageError, check_choice, check_integer
-from unfolded_bp.files import as_list
 from unfolded_bp.layers.channel.layout import SlotLayout
 from unfolded_bp.receivers.uplink import Grant, Uplink
 from unfolded_bp.simulation.protocols import random_bits
+from unfolded_bp.tools import extras
+from unfolded_bp.tools.files import as_list
 
 _MOST_PRBS = 275
 _LEAST = {"prbs": 1, "mcs_table": 1, "dmrs_additional": 0, "iterations": 1}

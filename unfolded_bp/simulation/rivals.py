@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from unfolded_bp.errors import UsageError
 from unfolded_bp.simulation.protocols import AnyBatch
-from unfolded_bp.tensors import as_tensor
+from unfolded_bp.tools.tensors import as_tensor
 
 
 def is_sionna_block(subject: Any) -> bool:

@@ -13,7 +13,7 @@ from unfolded_bp.receivers.receiver import Receiver, SlotReadout
 from unfolded_bp.simulation.protocols import Answer, Contender, timed
 from unfolded_bp.simulation.rivals import checked_llr, is_sionna_block, parameters_of
 from unfolded_bp.simulation.slot_link import SlotBatch
-from unfolded_bp.tensors import as_tensor
+from unfolded_bp.tools.tensors import as_tensor
 
 
 def slot_contender(name: str, subject: Any) -> Contender:

@@ -20,7 +20,7 @@ from unfolded_bp.simulation.impairments import Impairments, offset_in_time
 from unfolded_bp.simulation.pilot_block import PilotBlock
 from unfolded_bp.simulation.protocols import AnyLink, Counted, random_n0
 from unfolded_bp.simulation.pusch import Pusch
-from unfolded_bp.tensors import constant
+from unfolded_bp.tools.tensors import constant
 
 _BATCH_EDGES, _BATCH_SLOTS, _GPU_FACTOR = 2**20, 16, 16
 

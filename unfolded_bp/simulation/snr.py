@@ -5,7 +5,7 @@ import re
 from typing import Any
 
 from unfolded_bp.errors import UsageError, check_number
-from unfolded_bp.files import as_list
+from unfolded_bp.tools.files import as_list
 
 SNR_LIMIT_DB = 200
 MOST_POINTS = 1000

@@ -17,7 +17,7 @@ from unfolded_bp.errors import NotFiniteError, UsageError, warn
 from unfolded_bp.modulation import Constellation
 from unfolded_bp.simulation.adapters import contender_on
 from unfolded_bp.simulation.protocols import AnyBatch, Contender, Stream, batch_seed
-from unfolded_bp.tensors import evaluating, seeded
+from unfolded_bp.tools.tensors import evaluating, seeded
 from unfolded_bp.training.loss import Loss, chosen_loss, is_log_loss, layered_loss
 from unfolded_bp.training.optimisers import parameters_of
 from unfolded_bp.training.recipe import Recipe, Scenario

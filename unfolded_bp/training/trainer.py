@@ -19,9 +19,9 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from unfolded_bp.detectors import weights
 from unfolded_bp.errors import UsageError, warn
-from unfolded_bp.files import check_version, write_atomically
-from unfolded_bp.progress import progress_bar
-from unfolded_bp.tensors import full_precision
+from unfolded_bp.tools.files import check_version, write_atomically
+from unfolded_bp.tools.progress import progress_bar
+from unfolded_bp.tools.tensors import full_precision
 from unfolded_bp.training.calibrate import calibrate
 from unfolded_bp.training.module import CHECKPOINT_VERSION, Learner
 from unfolded_bp.training.signals import SignalsBetweenSteps, honest_signals

@@ -8,7 +8,7 @@ from dataclasses import replace
 from unfolded_bp.channels.source import MOST_ANTENNAS, MOST_USERS
 from unfolded_bp.channels.stored.arrays import StoredArray
 from unfolded_bp.errors import UsageError
-from unfolded_bp.presets import spelling
+from unfolded_bp.tools.presets import spelling
 
 ANTENNAS, USERS, SAMPLES, PARTS, PATHS, POOL = (
     "antennas",

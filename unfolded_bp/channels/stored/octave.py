@@ -10,7 +10,7 @@ import numpy as np
 
 from unfolded_bp.channels.stored.arrays import Found, inside
 from unfolded_bp.errors import UsageError
-from unfolded_bp.files import read_text
+from unfolded_bp.tools.files import read_text
 
 _NUMERIC = re.compile(r"(global )?(float |u?int\d+ )?(complex )?(matrix|scalar)")
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from unfolded_bp.channels.stored.arrays import Found, inside
 from unfolded_bp.channels.stored.octave import arrays_in_octave, is_octave
-from unfolded_bp.delimited import read_rows
 from unfolded_bp.errors import UsageError
+from unfolded_bp.tools.delimited import read_rows
 
 _PAIR = re.compile(r"\(([^,;]+)[,;]([^,;]+)\)")
 _IMAGINARY = re.compile(r"[\d.+-]\*?[ijIJ]\)?$|^\(.*[,;].*\)$")

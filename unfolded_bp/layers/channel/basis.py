@@ -12,9 +12,9 @@ import torch
 from jaxtyping import Complex, Float, Int
 from torch import Tensor
 
-from unfolded_bp.backend import by_kernel
 from unfolded_bp.layers.channel.windows import Windows
 from unfolded_bp.planes import energy_of, power
+from unfolded_bp.tools.backend import by_kernel
 
 _SHARP = 3e-3  # below this N0, single precision cannot tell an unseen coefficient from a seen one
 LEAST_N0 = 1e-8

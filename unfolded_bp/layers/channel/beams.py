@@ -16,7 +16,7 @@ from unfolded_bp.layers.channel.wiener import Wiener, with_channel
 from unfolded_bp.layers.channel.yardsticks import Lmmse
 from unfolded_bp.layers.scalar import PerLayer, Scalar, per_layer
 from unfolded_bp.planes import energy_of, power
-from unfolded_bp.tensors import needs_derivative
+from unfolded_bp.tools.tensors import needs_derivative
 
 _CLOSE = 5e-4  # eigenvalues closer than this pass no gradient to their vectors
 _LEAST_POWER = 1e-6

@@ -4,7 +4,7 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from unfolded_bp.backend import by_kernel
+from unfolded_bp.tools.backend import by_kernel
 
 _LARGEST = 32
 Eigen = tuple[Float[Tensor, "*batch K"], Complex[Tensor, "*batch K K"]]

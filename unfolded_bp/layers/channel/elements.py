@@ -4,8 +4,8 @@ import torch
 from jaxtyping import Complex, Float, Int, Shaped
 from torch import Tensor
 
-from unfolded_bp.backend import by_kernel
 from unfolded_bp.planes import power
+from unfolded_bp.tools.backend import by_kernel
 
 MOST_LEVERAGE = 0.8  # an element's own share in its channel's estimate
 Signal = Complex[Tensor, "D S F N"]

@@ -12,7 +12,7 @@ from unfolded_bp.errors import NotFiniteError, UsageError, check_number
 from unfolded_bp.layers.channel.windows import Windows
 from unfolded_bp.layers.mixture import Mixture
 from unfolded_bp.modulation import Constellation
-from unfolded_bp.tensors import as_tensor
+from unfolded_bp.tools.tensors import as_tensor
 
 SYMBOL_WITH_PREFIX = 15 / 14  # in units of one over the subcarrier spacing
 _LEAST_SEPARATION = 1e-3  # the share of a pilot's energy that no mix of the others explains

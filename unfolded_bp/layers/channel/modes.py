@@ -7,10 +7,10 @@ little power that the slot would leave them as they are, and the work grows as t
 from jaxtyping import Float
 from torch import Tensor
 
-from unfolded_bp.backend import by_kernel
 from unfolded_bp.layers.channel.basis import Evidence, Posterior
 from unfolded_bp.layers.channel.paths import Paths, Spectrum
 from unfolded_bp.layers.channel.profiles import Profile
+from unfolded_bp.tools.backend import by_kernel
 
 LEAST_SNR = 0.02  # of a mode that is kept: its power times the weighted energy that a window sends
 Solution = tuple[Spectrum, Spectrum, Posterior, Float[Tensor, " D"]]

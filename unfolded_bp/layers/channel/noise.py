@@ -7,7 +7,6 @@ from jaxtyping import Bool, Complex, Float, Int
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from unfolded_bp.backend import by_kernel
 from unfolded_bp.errors import UsageError, check_choice, check_integer
 from unfolded_bp.layers.channel.basis import LEAST_N0
 from unfolded_bp.layers.channel.colour import Colour, edge_of, from_samples
@@ -19,6 +18,7 @@ from unfolded_bp.layers.channel.survey import surveyed
 from unfolded_bp.layers.channel.wiener import Memory, Wiener
 from unfolded_bp.layers.channel.windows import Windows
 from unfolded_bp.planes import energy_of, power
+from unfolded_bp.tools.backend import by_kernel
 
 _UNLIKE = 1.4  # in nats: a neighbour whose power differs by more stays out of a cell's covariance
 _BELOW_THE_SURVEY = 0.3  # where the estimate leaves few residuals, they would give far too little

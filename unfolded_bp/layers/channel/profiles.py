@@ -5,10 +5,10 @@ from jaxtyping import Float
 from torch import Tensor, nn
 from torch.nn.functional import pad, silu
 
-from unfolded_bp.backend import by_kernel
 from unfolded_bp.errors import check_integer
-from unfolded_bp.kernels.vector.modules import all_modules, has_hooks
 from unfolded_bp.layers.scalar import PerLayer, Scalar, per_layer
+from unfolded_bp.tools.backend import by_kernel
+from unfolded_bp.tools.internals import all_modules, has_hooks
 
 Profile = Float[Tensor, "D M _components"]
 _LARGEST_STEP = 6.0  # in nats

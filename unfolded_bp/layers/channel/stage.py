@@ -8,11 +8,11 @@ from jaxtyping import Complex, Float
 from torch import Tensor, nn
 
 from unfolded_bp.errors import UsageError
-from unfolded_bp.files import import_siblings
 from unfolded_bp.layers.channel.colour import Colour
 from unfolded_bp.layers.channel.layout import SlotLayout
 from unfolded_bp.layers.channel.offsets import Offsets
 from unfolded_bp.planes import power
+from unfolded_bp.tools.files import import_siblings
 
 _LEAST_SIGNAL = 0.04  # of the received power: at the lowest SNRs, y less n0 says nothing
 

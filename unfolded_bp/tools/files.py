@@ -11,7 +11,7 @@ from typing import Any
 
 from unfolded_bp.errors import UsageError
 
-_PACKAGE = Path(__file__).resolve().parent
+_PACKAGE = Path(__file__).resolve().parent.parent
 # A wheel carries conf/ inside the package; a clone has it beside the package.
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 SHIPPED = _PACKAGE / "shipped"

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from unfolded_bp.errors import UsageError, warn
-from unfolded_bp.tensors import is_traced
+from unfolded_bp.tools.tensors import is_traced
 
 BACKENDS = ("auto", "torch", "fused")
 Result = TypeVar("Result")

@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 from unfolded_bp.errors import UsageError
-from unfolded_bp.files import read_text
+from unfolded_bp.tools.files import read_text
 
 _COMMENTS = ("#", "%", "sep=", '"sep=')
 _FORMULAS = ("=", "+", "-", "@")

@@ -1,4 +1,4 @@
-"""What PyTorch and Sionna tell only through private attributes. This file imports no Numba."""
+"""What PyTorch and Sionna tell only through private attributes."""
 
 import gc
 import inspect
@@ -39,7 +39,8 @@ def configuration_of(transmitter: Any) -> Any:
 def output_of_wrapper(detector: nn.Module) -> str | None:
     """`bit` or `symbol`, if a Sionna block that wraps `detector` is calling it.
 
-    Such a block reshapes whatever it gets, and never tells the detector what it expects.
+    Such a block reshapes whatever it gets, and never tells the detector what it expects. One
+    detector may serve blocks of both kinds, so only the call stack says which one is asking.
     """
     frame = inspect.currentframe()
     for _ in range(_FRAMES_SEARCHED):

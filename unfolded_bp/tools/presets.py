@@ -9,7 +9,7 @@ from typing import Any
 import yaml
 
 from unfolded_bp.errors import UsageError
-from unfolded_bp.files import CONF, read_text
+from unfolded_bp.tools.files import CONF, read_text
 
 KINDS = ("detector", "receiver")
 

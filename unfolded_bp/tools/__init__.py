@@ -1,0 +1,1 @@
+"""Tools that know nothing of detection: files, formats, tensors, and other libraries' insides."""
