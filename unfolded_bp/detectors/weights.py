@@ -9,11 +9,10 @@ from torch import nn
 
 from unfolded_bp.errors import UsageError, check_number, warn
 from unfolded_bp.layers.scalar import Scalar
-from unfolded_bp.tools.files import read_record, with_keys, write_record
+from unfolded_bp.tools import formats
 from unfolded_bp.tools.presets import KINDS
 
 FILE_NAME = "weights.json"
-NEWEST_VERSION = 3  # it adds receivers, and a modulation for each user. Other files are still 2
 _OTHER_KIND = {
     "detector": "a receiver, which is given a slot and not the channel: it needs load_receiver, "
     "and link=pusch or link=pilots",
@@ -54,15 +53,17 @@ def save(path: Path, model: Any, training: Mapping[str, Any]) -> None:
         "training": training,
         "values": values_of(model),
     }
-    write_record(path, 2 if isinstance(model.bits_per_symbol, int) else NEWEST_VERSION, record)
+    formats.write_record(
+        path, 2 if isinstance(model.bits_per_symbol, int) else formats.WEIGHTS, record
+    )
 
 
 def read(path: Path, model: Any) -> dict[str, Any]:
     """The file of a `Model`, or of its class."""
-    record = read_record(path, NEWEST_VERSION)
+    record = formats.read_record(path, formats.WEIGHTS)
     if model.kind not in record and any(kind in record for kind in KINDS):
         raise other_kind(str(path), model.kind)
-    return with_keys(path, record, model.kind, "bits_per_symbol", "trained_for", "values")
+    return formats.with_keys(path, record, model.kind, "bits_per_symbol", "trained_for", "values")
 
 
 def restore_history(model: Any, record: Mapping[str, Any], path: Path) -> None:

@@ -22,9 +22,9 @@ from unfolded_bp.receivers.receiver import Receiver
 from unfolded_bp.report.slot_figure import slot_figure
 from unfolded_bp.report.style import save
 from unfolded_bp.simulation.counts import ErrorCount
-from unfolded_bp.tools.files import write_atomically, write_record
+from unfolded_bp.tools import formats
+from unfolded_bp.tools.files import write_atomically
 
-FORMAT_VERSION = 1
 _BY_SLOT = ("n0", "interference", "sinr_db", "timing_offset_us", "frequency_offset_hz")
 Arrays = dict[str, np.ndarray]
 
@@ -53,7 +53,9 @@ def decode_recording(settings: Mapping[str, Any], sources: list[Any], out: Path)
             summary[name] = _by_user(found, recording)
             passes.append(found["crc"])
             print(_table(name, summary[name]))
-        write_record(out / "recording.json", FORMAT_VERSION, record | {"receivers": summary})
+        formats.write_record(
+            out / "recording.json", formats.RECORDING, record | {"receivers": summary}
+        )
     print(f"The bits, the estimates and the figures are in {out}")
     for line in advice(recording, np.logical_or.reduce(passes)):
         warn(line)
@@ -83,7 +85,7 @@ def _decoded(
 
 
 def _save(found: Arrays, stem: Path, for_matlab: bool) -> None:
-    arrays: dict[str, Any] = {"format_version": FORMAT_VERSION, **found}
+    arrays: dict[str, Any] = {"format_version": formats.RECORDING, **found}
     np.savez_compressed(content := io.BytesIO(), **arrays)
     write_atomically(stem.with_name(f"{stem.name}.npz"), content.getvalue())
     if for_matlab:

@@ -13,10 +13,10 @@ from unfolded_bp.errors import UsageError
 from unfolded_bp.experiments.identity import as_json, first_difference
 from unfolded_bp.experiments.migration import STALE, from_format_1, from_format_2
 from unfolded_bp.experiments.stale import set_aside
-from unfolded_bp.tools.files import read_record, write_atomically, write_record
+from unfolded_bp.tools import formats
+from unfolded_bp.tools.files import write_atomically
 
 FILE_NAME = "experiment.json"
-FORMAT_VERSION = 3  # its counts are those of the corrected detectors
 _NOT_RESULTS = (".", "multirun.yaml")  # hidden files, and what Hydra writes before a job starts
 Record = dict[str, Any]
 
@@ -25,7 +25,7 @@ def stored_experiment(out: Path | None, command: str) -> Record | None:
     """What `out` holds, in today's form, if it is a run of this command."""
     if out is None or not (out / FILE_NAME).is_file():
         return None
-    record = read_record(out / FILE_NAME, FORMAT_VERSION, "experiment")
+    record = formats.read_record(out / FILE_NAME, formats.EXPERIMENT, "experiment")
     stored: Record = record["experiment"]
     if stored.get("command") != command:
         raise _refusal(out, f"command was {stored.get('command')}, now {command}")
@@ -67,7 +67,7 @@ def claimed(
                 raise _refusal(out, difference)
             if stale_names is not None:
                 set_aside(out, stored, stale_names)
-        write_record(out / FILE_NAME, FORMAT_VERSION, {"experiment": given})
+        formats.write_record(out / FILE_NAME, formats.EXPERIMENT, {"experiment": given})
         text = yaml.safe_dump(as_json(config or given), sort_keys=False, allow_unicode=True)
         write_atomically(out / "config.yaml", text)
         yield

@@ -19,28 +19,9 @@ from unfolded_bp.detectors.model import Model
 from unfolded_bp.experiments.state import state_of
 from unfolded_bp.simulation.bound import Bound
 from unfolded_bp.simulation.protocols import AnyLink, Contender
+from unfolded_bp.tools.formats import ADDED, ANYTHING
 from unfolded_bp.tools.tensors import seeded
 
-ANYTHING = object()
-# Keys that older runs lack, with the value under which those ran. A new key belongs here.
-ADDED = {
-    "snr_axis": "es_n0",
-    "*channel.whole_degrees": False,
-    "*channel.empty": "keep",
-    "*code.outer_iterations": 1,
-    "*code.decoder": "sionna",
-    "training.loss": "cross_entropy",
-    "training.layer_by_layer": False,
-    "training.accumulated": ANYTHING,
-    "start": ANYTHING,
-    "batch": ANYTHING,
-    "*own_code": ANYTHING,
-    "*own_output": ANYTHING,
-    "*own_state": ANYTHING,
-    "*precision": ANYTHING,
-    "device": ANYTHING,
-    "training.optimizer_settings": ANYTHING,
-}
 _LIBRARIES = ("builtins", "torch.", "sionna.", f"{__name__.partition('.')[0]}.")
 _PROBED_VALUES = 24
 

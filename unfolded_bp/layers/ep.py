@@ -110,7 +110,7 @@ class Ep(FusedStage):
             that layer was, since later ones are also sure of a wrong answer. Default: none.
     """
 
-    takes_prior = stored_by_bare_name = True
+    takes_prior = True
 
     def __init__(
         self,

@@ -101,8 +101,6 @@ class Gamp(FusedStage):
             at high SNR, where the layers could only spoil it.
     """
 
-    stored_by_bare_name = True
-
     def __init__(
         self,
         constellation: Constellation,

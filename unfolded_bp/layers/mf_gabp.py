@@ -148,7 +148,7 @@ class MfGabp(FusedStage):
         sets: set j holds the beams whose index is j modulo this number.
     """
 
-    uses_plan = stored_by_bare_name = needs_equal_powers = True
+    uses_plan = needs_equal_powers = True
 
     def __init__(
         self,

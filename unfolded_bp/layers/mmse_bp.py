@@ -53,8 +53,6 @@ class MmseBp(FusedStage):
         scope: `groups` for the plan's filters, `array` for one over all antennas and users.
     """
 
-    stored_by_bare_name = True
-
     def __init__(
         self,
         constellation: Constellation,

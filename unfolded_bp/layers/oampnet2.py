@@ -98,7 +98,7 @@ class OampNet2Layer(nn.Module):
 class OampNet2(Stage):
     """OAMP-Net2 layers. Untrained, they are OAMP with a posterior-mean denoiser."""
 
-    stored_by_bare_name = needs_equal_powers = True
+    needs_equal_powers = True
 
     def __init__(self, constellation: Constellation, first: bool, layers: int) -> None:
         super().__init__(OampNet2Layer(constellation, k > 0 or not first) for k in range(layers))

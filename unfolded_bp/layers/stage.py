@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from unfolded_bp.errors import UsageError
 from unfolded_bp.layers.observation import Found, Observation
 from unfolded_bp.tools.files import import_siblings
+from unfolded_bp.tools.formats import RESERVED_FAMILIES
 
 BUILT_IN = "ubp."  # before a family's name: this package's, even if a user's has the same name
 
@@ -69,7 +70,6 @@ class Stage(nn.Module):
     """
 
     families: ClassVar[dict[str, type["Stage"]]] = {}
-    stored_by_bare_name: ClassVar[bool] = False  # weights of format 1 name the family that way
     uses_plan: bool = False
     takes_prior: bool = False
     needs_equal_powers: bool = False  # as the paper's power control gives them
@@ -84,8 +84,7 @@ class Stage(nn.Module):
             Stage.families[BUILT_IN + name] = cls
             Stage.families.setdefault(name, cls)
             return
-        built_in = all_families().get(BUILT_IN + name)
-        if built_in is not None and built_in.stored_by_bare_name:
+        if name in RESERVED_FAMILIES:
             raise UsageError(
                 f"{name} is the name of a built-in family, which your class would replace in every "
                 f"preset: call it My{name}, for example"

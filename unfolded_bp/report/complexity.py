@@ -13,9 +13,9 @@ import torch
 from unfolded_bp.detectors.detector import Detector
 from unfolded_bp.report.style import line_styles, new_figure, save
 from unfolded_bp.simulation.link import Link
+from unfolded_bp.tools import formats
 from unfolded_bp.tools.files import write_atomically
 
-FORMAT_VERSION = 1
 _REPEATS = 5
 
 # Table I at the paper's depths, from (N, M, G B_g S_g).
@@ -80,7 +80,7 @@ def table(costs: list[Cost], antennas: int, vectors: int) -> list[str]:
 def save_costs(out: Path, costs: list[Cost], antennas: int, vectors: int) -> None:
     """`complexity.csv`, and Fig. 3 as `complexity.png` and `.pdf`."""
     text = io.StringIO()
-    rows = [(*Cost._fields, "format_version"), *((*cost, FORMAT_VERSION) for cost in costs)]
+    rows = [(*Cost._fields, "format_version"), *((*cost, formats.COMPLEXITY) for cost in costs)]
     csv.writer(text, lineterminator="\n").writerows(rows)
     write_atomically(out / "complexity.csv", text.getvalue())
 

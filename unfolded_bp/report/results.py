@@ -13,14 +13,14 @@ from unfolded_bp.simulation.counts import ErrorCount, Tally
 from unfolded_bp.simulation.crossing import Crossing, crossing
 from unfolded_bp.simulation.monte_carlo import Point
 from unfolded_bp.simulation.snr import AXES
+from unfolded_bp.tools import formats
 from unfolded_bp.tools.delimited import as_text_cell
-from unfolded_bp.tools.files import read_record, write_atomically, write_record
+from unfolded_bp.tools.files import write_atomically
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 COUNTS_FILE, CSV_FILE = "counts.json", "results.csv"
-FORMAT_VERSION = 3  # each detector's tally says whether it is finished
 _DIGITS = {"snr_db": "g", "es_n0_db": ".4f", "ebn0_db": ".4f", "seconds": ".4f"}
 
 
@@ -51,7 +51,9 @@ class Results:
     @classmethod
     def load(cls, folder: str | Path) -> "Results":
         path = Path(folder).expanduser() / COUNTS_FILE
-        record = read_record(path, FORMAT_VERSION, "title", "detectors", "ebn0_offset_db", "points")
+        record = formats.read_record(
+            path, formats.COUNTS, "title", "detectors", "ebn0_offset_db", "points"
+        )
         del record["format_version"]
         try:
             points = [Point.from_dict(point) for point in record["points"]]
@@ -103,7 +105,7 @@ class Results:
     def save(self, folder: str | Path) -> None:
         """Write the counts, from which a run continues, and the finished points as CSV."""
         Path(folder).mkdir(parents=True, exist_ok=True)
-        write_record(Path(folder, COUNTS_FILE), FORMAT_VERSION, asdict(self))
+        formats.write_record(Path(folder, COUNTS_FILE), formats.COUNTS, asdict(self))
         if rows := self.rows:
             text = io.StringIO()
             writer = csv.DictWriter(text, rows[0], lineterminator="\n")
@@ -158,7 +160,7 @@ class Results:
             row |= _rates("coded_ber", tally.decoded_bits)
             row |= {"blocks": tally.blocks.trials, "block_errors": tally.blocks.errors}
             row |= _rates("bler", tally.blocks)
-        row |= {"format_version": FORMAT_VERSION, **symbols, "es_n0_db": es_n0_db}
+        row |= {"format_version": formats.COUNTS, **symbols, "es_n0_db": es_n0_db}
         row |= {"reached": dict(tally.reached), "unproved": tally.unproved}
         means = {name: total / tally.drops for name, total in tally.sums.items()}
         measured = (

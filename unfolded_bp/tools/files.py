@@ -49,40 +49,6 @@ def read_text(path: Path, or_windows: bool = False) -> str:
         raise UsageError(f"{path} is not text in UTF-8 or UTF-16: save it as one of them") from None
 
 
-def write_record(path: Path, version: int, content: Mapping[str, Any]) -> None:
-    """Write JSON that states its format's version."""
-    write_atomically(path, json.dumps({"format_version": version, **content}, indent=1) + "\n")
-
-
-def read_record(path: Path, newest: int, *keys: str) -> dict[str, Any]:
-    """Read what `write_record` wrote, in a format up to `newest`, with at least these keys."""
-    try:
-        record = json.loads(path.read_bytes())
-    except FileNotFoundError:
-        raise UsageError(f"{path} does not exist") from None
-    except ValueError as error:
-        raise UsageError(f"{path} is empty, truncated or not JSON: {error}") from None
-    if not isinstance(record, dict) or not isinstance(record.get("format_version"), int):
-        raise UsageError(f"{path} was not written by unfolded-bp: it has no format_version")
-    check_version(path, record["format_version"], newest)
-    return with_keys(path, record, *keys)
-
-
-def with_keys(path: Path, record: dict[str, Any], *keys: str) -> dict[str, Any]:
-    if missing := [key for key in keys if key not in record]:
-        raise UsageError(f"{path} is damaged: it lacks {', '.join(missing)}")
-    return record
-
-
-def check_version(path: Path, version: int, newest: int) -> None:
-    """Refuse a file from a later release."""
-    if version > newest:
-        raise UsageError(
-            f"{path} has the newer format {version}, and this release reads up to {newest}: "
-            "upgrade unfolded-bp"
-        )
-
-
 def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """`base` with `changes` laid over it, mapping by mapping."""
     result = dict(base)

@@ -17,13 +17,13 @@ from unfolded_bp.errors import NotFiniteError, UsageError, warn
 from unfolded_bp.modulation import Constellation
 from unfolded_bp.simulation.adapters import contender_on
 from unfolded_bp.simulation.protocols import AnyBatch, Contender, Stream, batch_seed
+from unfolded_bp.tools import formats
 from unfolded_bp.tools.tensors import evaluating, seeded
 from unfolded_bp.training.loss import Loss, chosen_loss, is_log_loss, layered_loss
 from unfolded_bp.training.optimisers import parameters_of
 from unfolded_bp.training.recipe import Recipe, Scenario
 from unfolded_bp.training.validation import Cell, Validation, is_better, score, validation_llrs
 
-CHECKPOINT_VERSION = 3  # validations hold the cross-entropy, and are of the corrected detectors
 _LOGGED_EVERY = 5
 
 
@@ -179,13 +179,13 @@ class Learner(lightning.LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         record = {**self.record.summary(), "best_values": self.record.best_values}
-        checkpoint["unfolded_bp"] = {"format_version": CHECKPOINT_VERSION, "record": record}
+        checkpoint["unfolded_bp"] = {"format_version": formats.CHECKPOINT, "record": record}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         stored = checkpoint["unfolded_bp"]["record"]
         cells = {name: [Cell(**cell) for cell in stored[name]] for name in ("start", "best")}
         self._record = Record(**{**stored, **cells})
-        self._record_is_stale = checkpoint["unfolded_bp"]["format_version"] < CHECKPOINT_VERSION
+        self._record_is_stale = checkpoint["unfolded_bp"]["format_version"] < formats.CHECKPOINT
         checkpoint.get("callbacks", {}).pop("Timer", None)  # `max_time` is for each start
         # Lightning would take one more batch for the old epoch, and so validate, and choose the
         # best weights, at other steps than an unbroken run.

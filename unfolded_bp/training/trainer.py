@@ -19,11 +19,12 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from unfolded_bp.detectors import weights
 from unfolded_bp.errors import UsageError, warn
-from unfolded_bp.tools.files import check_version, write_atomically
+from unfolded_bp.tools import formats
+from unfolded_bp.tools.files import write_atomically
 from unfolded_bp.tools.progress import progress_bar
 from unfolded_bp.tools.tensors import full_precision
 from unfolded_bp.training.calibrate import calibrate
-from unfolded_bp.training.module import CHECKPOINT_VERSION, Learner
+from unfolded_bp.training.module import Learner
 from unfolded_bp.training.signals import SignalsBetweenSteps, honest_signals
 
 CHECKPOINT = "checkpoint.ckpt"
@@ -160,5 +161,5 @@ def _checked(checkpoint: Path) -> Path:
         version = torch.load(checkpoint, "cpu", weights_only=True)["unfolded_bp"]["format_version"]
     except (RuntimeError, EOFError, OSError, KeyError, pickle.UnpicklingError):
         raise UsageError(f"{checkpoint} is damaged: delete it to train from the start") from None
-    check_version(checkpoint, version, CHECKPOINT_VERSION)
+    formats.check_version(checkpoint, version, formats.CHECKPOINT)
     return checkpoint
