@@ -14,7 +14,6 @@ from unfolded_bp.errors import (
     check_choice,
     check_integer,
     check_number,
-    construct,
     warn,
 )
 
@@ -27,11 +26,10 @@ _NORMALISATIONS = {
 _NOTABLE_FADING_DB = 0.75
 _NOTABLE_LIKENESS = 0.99
 _MOST_SETS = 100
-_DEFAULT_SIZE, _DEFAULT_ON_PUSCH = (64, 48), (16, 8)  # the commands' antennas and users
 
 
-class _UnlessKnown(int):
-    """The commands' default number of users, which only a pool takes."""
+class UsersIfPool(int):
+    """A number of users that only a pool takes. Any other file keeps its own."""
 
 
 class ChannelFile(ChannelSource):
@@ -103,20 +101,6 @@ class ChannelFile(ChannelSource):
             self._reading.append(f"{reversal}.")
         self._choose_part(part)
 
-    @classmethod
-    def configured(cls, options: dict[str, Any], settings: Mapping[str, Any], part: str) -> Self:
-        system = settings["system"]
-        options = {key: value for key, value in options.items() if key != "inspect"}
-        is_pusch = (settings.get("link") or {}).get("kind") == "pusch"
-        antennas, users = _DEFAULT_ON_PUSCH if is_pusch else _DEFAULT_SIZE
-        users = _UnlessKnown(users) if system["users"] == users else system["users"]
-        file = construct(cls, {**options, "part": options.get("part") or part, "users": users})
-        if system["antennas"] not in (antennas, file.antennas):
-            raise UsageError(
-                f"system.antennas={system['antennas']}, but the file has {file.antennas}"
-            )
-        return file
-
     def draw(self, drops: range, generator: torch.Generator) -> Drops:
         samples, usable, turns = self._samples_of(drops, generator)
         matrices = (usable.cumsum(1) <= (turns % usable.sum(1))[:, None]).sum(1)
@@ -180,7 +164,7 @@ class ChannelFile(ChannelSource):
 
     def _entries_in_a_drop(self, users: int | None) -> int:
         if not self.samples.is_pool:
-            if users not in (None, self.users) and not isinstance(users, _UnlessKnown):
+            if users not in (None, self.users) and not isinstance(users, UsersIfPool):
                 raise UsageError(
                     f"system.users={users}, but the file has {self.users}. To draw {users} of them "
                     f"for each drop, name their axis `pool`; it was read as ({self._first.reading})"

@@ -5,9 +5,7 @@ of (3) gives a thin one directly: a channel is a sum of K plane waves with Gauss
 """
 
 import math
-from collections.abc import Mapping
 from functools import partial
-from typing import Any, Self
 
 import numpy as np
 import torch
@@ -63,12 +61,6 @@ class OneRing(ChannelSource):
         )
         if whole_degrees and self._degrees < self.users:
             raise UsageError(f"{self.users} users do not fit into {self._degrees} whole degrees")
-
-    @classmethod
-    def configured(cls, options: dict[str, Any], settings: Mapping[str, Any], part: str) -> Self:
-        if options.get("segments") is None:
-            options = {**options, "segments": settings["beams"]["groups"]}
-        return super().configured(options, settings, part)
 
     def draw(self, drops: range, generator: torch.Generator, fused: bool = True) -> Drops:
         device, columns = generator.device, self._degrees or self.users

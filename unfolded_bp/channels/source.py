@@ -10,7 +10,7 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from unfolded_bp.errors import UsageError, check_integer, construct, warn
+from unfolded_bp.errors import UsageError, check_integer, warn
 from unfolded_bp.tools.files import import_siblings
 from unfolded_bp.tools.tensors import as_tensor, seeded
 
@@ -124,11 +124,6 @@ class ChannelSource:
     @classmethod
     def is_built_in(cls) -> bool:
         return cls.__module__.startswith(f"{__package__}.")
-
-    @classmethod
-    def configured(cls, options: dict[str, Any], settings: Mapping[str, Any], part: str) -> Self:
-        """The source for a command's `channel` keys. `part` is train, validation or test."""
-        return construct(cls, options, settings["system"]["antennas"], settings["system"]["users"])
 
     def channels(self, count: int, generator: torch.Generator) -> Any:
         """`[count, antennas, users]` complex, on the generator's device and from its randomness."""

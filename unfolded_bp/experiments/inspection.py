@@ -9,7 +9,7 @@ from unfolded_bp.channels.file import ChannelFile
 from unfolded_bp.channels.stored.archive import files_of
 from unfolded_bp.channels.stored.readers import arrays_in
 from unfolded_bp.channels.stored.variables import listing
-from unfolded_bp.experiments.settings import Settings
+from unfolded_bp.experiments.settings import Settings, source_from
 from unfolded_bp.planes import power
 from unfolded_bp.report.channel_figure import channel_figure
 from unfolded_bp.report.style import save
@@ -18,10 +18,10 @@ _LISTED, _DROPS = 20, 200
 
 
 def inspect_file(settings: Settings, out: Path) -> None:
-    options = {key: value for key, value in settings["channel"].items() if key != "kind"}
-    first = files_of(Path(str(options["path"])).expanduser())[0]
+    first = files_of(Path(str(settings["channel"]["path"])).expanduser())[0]
     print(f"{first} holds {listing(arrays_in(first), _LISTED)}.", flush=True)
-    source = ChannelFile.configured(options, settings, "test")
+    source = source_from(settings, "test")
+    assert isinstance(source, ChannelFile)
     print(
         *source.notes, f"A drop has {source.antennas} antennas and {source.users} users.", sep="\n"
     )

@@ -4,11 +4,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from unfolded_bp.channels.source import all_kinds
+from unfolded_bp.channels.file import ChannelFile, UsersIfPool
+from unfolded_bp.channels.one_ring import OneRing
+from unfolded_bp.channels.source import ChannelSource, all_kinds
 from unfolded_bp.detectors import weights
 from unfolded_bp.detectors.loading import describe, weights_file
 from unfolded_bp.detectors.model import Model
-from unfolded_bp.errors import UsageError, check_choice
+from unfolded_bp.errors import UsageError, check_choice, construct
 from unfolded_bp.experiments.contenders import load_model
 from unfolded_bp.modulation import Constellation
 from unfolded_bp.simulation.link import Link
@@ -30,15 +32,30 @@ _OF_A_RECORDING = (
 )
 
 
-def link_from(settings: Settings, part: str) -> AnyLink:
+def source_from(settings: Settings, part: str) -> ChannelSource:
     """`part` is the part of a channel file to use unless the settings name one."""
+    system, options, kinds = settings["system"], dict(settings["channel"]), all_kinds()
+    kind = kinds[check_choice("channel", options.pop("kind"), kinds)]
+    if issubclass(kind, OneRing) and options.get("segments") is None:
+        options["segments"] = settings["beams"]["groups"]
+    if not issubclass(kind, ChannelFile):
+        return construct(kind, options, system["antennas"], system["users"])
+    # A file brings its own size, which only a size that the user chose can contradict.
+    usual = _usual()["system"]
+    if (settings.get("link") or {}).get("kind") == "pusch":
+        usual = read_yaml(CONF / "link" / "pusch.yaml")["system"]
+    users = UsersIfPool(usual["users"]) if system["users"] == usual["users"] else system["users"]
+    options.pop("inspect", None)
+    file = construct(kind, {**options, "part": options.get("part") or part, "users": users})
+    if system["antennas"] not in (usual["antennas"], file.antennas):
+        raise UsageError(f"system.antennas={system['antennas']}, but the file has {file.antennas}")
+    return file
+
+
+def link_from(settings: Settings, part: str) -> AnyLink:
     if (settings.get("link") or {}).get("kind") == "recorded":
         raise UsageError("nobody knows the bits of link=recorded, so only evaluate.py takes it")
-    system, options, code = settings["system"], dict(settings["channel"]), settings.get("code")
-    kinds = all_kinds()
-    source = kinds[check_choice("channel", options.pop("kind"), kinds)].configured(
-        options, settings, part
-    )
+    source, system, code = source_from(settings, part), settings["system"], settings.get("code")
     slot = dict(settings.get("link") or {"kind": "flat"})
     _refuse_unused(settings, kind := check_choice("link", slot.pop("kind"), _UNUSED))
     if code is not None and code.get("rate") is None:
