@@ -12,7 +12,7 @@ import time
 import torch
 
 from unfolded_bp.coding.decoder import DECODERS, USUAL_ITERATIONS, Decoder
-from unfolded_bp.report.layout import as_text
+from unfolded_bp.report.tables import as_text
 from unfolded_bp.simulation.counts import ErrorCount
 from unfolded_bp.simulation.crossing import crossing
 from unfolded_bp.tools import extras

@@ -24,7 +24,7 @@ from unfolded_bp.kernels.vector.memory import load, store
 from unfolded_bp.kernels.vector.processor import MANY_REGISTERS
 from unfolded_bp.kernels.vector.runtime import kernel
 from unfolded_bp.kernels.vector.simd import LANES, real
-from unfolded_bp.report.layout import as_text
+from unfolded_bp.report.tables import as_text
 
 COMPLEX, EXP = 4, 10  # in real multiply-adds
 TURNS = 2**22

@@ -17,7 +17,7 @@ from timing import Job, ours, processor, race, theirs
 
 import unfolded_bp as ubp
 from unfolded_bp.coding.decoder import DECODERS, USUAL_ITERATIONS, Decoder
-from unfolded_bp.report.layout import as_text
+from unfolded_bp.report.tables import as_text
 from unfolded_bp.tools import extras
 
 # Es/N0 in dB at which linear MMSE has a bit error rate near 0.1 with 16-QAM.

@@ -21,11 +21,22 @@ from unfolded_bp.receivers.loading import load_receiver
 from unfolded_bp.receivers.receiver import Receiver
 from unfolded_bp.report.slot_figure import slot_figure
 from unfolded_bp.report.style import save
+from unfolded_bp.report.tables import as_text
 from unfolded_bp.simulation.counts import ErrorCount
 from unfolded_bp.tools import formats
 from unfolded_bp.tools.files import write_atomically
 
 _BY_SLOT = ("n0", "interference", "sinr_db", "timing_offset_us", "frequency_offset_hz")
+_COLUMNS = {
+    "user": "{user}",
+    "blocks": "{blocks:,}",
+    "bad CRC": "{block_errors:,}",
+    "BLER": "{bler:.3f}",
+    "95% interval": "[{bler_low:.3f}, {bler_high:.3f}]",
+    "SINR dB": "{sinr_db:.1f}",
+    "late us": "{timing_offset_us:.2f}",
+    "high Hz": "{frequency_offset_hz:.0f}",
+}
 Arrays = dict[str, np.ndarray]
 
 
@@ -106,12 +117,8 @@ def _by_user(found: Arrays, recording: Recording) -> list[dict[str, Any]]:
 
 
 def _table(name: str, rows: list[dict[str, Any]]) -> str:
-    line = (
-        "{user:>6}{blocks:>9,}{block_errors:>9,}{bler:>8.3f}  [{bler_low:.3f}, {bler_high:.3f}]"
-        "{sinr_db:>10.1f}{timing_offset_us:>10.2f}{frequency_offset_hz:>10.0f}"
-    )
-    header = "  user   blocks  bad CRC    BLER    95% interval   SINR dB   late us   high Hz"
-    return "\n".join([name, header, *(line.format(**row) for row in rows)])
+    cells = [[form.format(**row) for form in _COLUMNS.values()] for row in rows]
+    return f"{name}\n{as_text([list(_COLUMNS), *cells])}"
 
 
 def _fingerprint(recording: Recording) -> str:

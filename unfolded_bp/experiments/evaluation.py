@@ -20,7 +20,7 @@ from unfolded_bp.errors import (
 )
 from unfolded_bp.experiments import contenders, folder, identity
 from unfolded_bp.experiments.devices import announce_compilation, existing_device
-from unfolded_bp.report import table
+from unfolded_bp.report import terminal
 from unfolded_bp.report.reference import read_reference
 from unfolded_bp.report.results import COUNTS_FILE, Results
 from unfolded_bp.simulation.convergence import measure_convergence
@@ -221,7 +221,7 @@ def _count(simulation: MonteCarlo, results: Results, out: Path | None, verbose: 
     for line in link.notes if simulation.ranks.rank == 0 else ():
         print(line)
     say(results.title + (f" -> {out}" if out else "") + " (continuing)" * bool(results.points))
-    say(table.header(results, link.code is not None), flush=True)
+    say(terminal.header(results, link.code is not None), flush=True)
     saved = time.monotonic()
     has_changed = not all(t.finished for point in results.points for t in point.tallies.values())
     with progress_bar(1.0, shown=simulation.ranks.rank == 0) as bar:
@@ -237,7 +237,7 @@ def _count(simulation: MonteCarlo, results: Results, out: Path | None, verbose: 
             if point.finished:
                 bar.clear()
                 say(
-                    *table.lines(results, point, link.bits_per_drop / link.vectors),
+                    *terminal.lines(results, point, link.bits_per_drop / link.vectors),
                     sep="\n",
                     flush=True,
                 )
@@ -247,7 +247,7 @@ def _count(simulation: MonteCarlo, results: Results, out: Path | None, verbose: 
         results.points.sort(key=lambda point: point.snr_db)
         results.save(out)
     if len(results.points) > 1:
-        say("", *table.crossings(results), sep="\n", flush=True)
+        say("", *terminal.crossings(results), sep="\n", flush=True)
 
 
 def _log_convergence(

@@ -9,7 +9,7 @@ from unfolded_bp.errors import UsageError, check_integer
 from unfolded_bp.experiments import folder
 from unfolded_bp.experiments.settings import Settings, link_from
 from unfolded_bp.report import complexity as costs
-from unfolded_bp.report import curves, table
+from unfolded_bp.report import curves, terminal
 from unfolded_bp.report.reference import read_reference
 from unfolded_bp.report.results import Results
 from unfolded_bp.simulation.link import Link
@@ -39,7 +39,7 @@ def replot(settings: Settings, out: Path) -> None:
     with folder.claimed(out, {"command": "plot", "plot": settings["plot"]}, settings):
         for path, results in zip(folders, runs, strict=True):
             results.metric, results.rate = metric, settings["sweep"]["rate"]
-            print(f"{path}: {results.title}", *table.crossings(results), sep="\n")
+            print(f"{path}: {results.title}", *terminal.crossings(results), sep="\n")
         titles = {results.title for results in runs}
         title = settings["title"] or (titles.pop() if len(titles) == 1 else "")
         curves.save_figures(out, drawn, curves.Look(title, first.snr_axis, metric, marks))
@@ -66,7 +66,7 @@ def complexity(settings: Settings, out: Path) -> None:
             users: costs.measure_costs(detectors, link, replace(link, vectors_per_channel=vectors))
             for users, link in links.items()
         }
-        print(*costs.table(measured[system["users"]], system["antennas"], vectors), sep="\n")
+        print(costs.table(measured[system["users"]], system["antennas"], vectors))
         every = [cost for size in measured.values() for cost in size]
         costs.save_costs(out, every, system["antennas"], vectors)
     print(f"The figure and its numbers are in {out}")

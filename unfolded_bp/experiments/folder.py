@@ -1,13 +1,12 @@
 """A run's folder belongs to one experiment, and to one process at a time."""
 
-import errno
-import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import yaml
+from filelock import FileLock, Timeout
 
 from unfolded_bp.errors import UsageError
 from unfolded_bp.experiments.identity import as_json, first_difference
@@ -80,16 +79,16 @@ def _refusal(out: Path, difference: str) -> UsageError:
 @contextmanager
 def _locked(out: Path) -> Iterator[None]:
     """The system drops this lock when the process ends, however it ends."""
-    with (out / ".lock").open("a") as lock:
-        if os.name == "posix":
-            import fcntl
-
-            try:
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except OSError as error:  # some network file systems have no locks
-                if error.errno in (errno.EAGAIN, errno.EACCES):
-                    message = (
-                        f"another command is running in {out}: wait for it, or give another out"
-                    )
-                    raise UsageError(message) from None
+    # A soft lock would outlive a kill, and shut the run out of its own folder.
+    lock = FileLock(out / ".lock", fallback_to_soft=False)
+    try:
+        lock.acquire(blocking=False)
+    except Timeout:
+        message = f"another command is running in {out}: wait for it, or give another out"
+        raise UsageError(message) from None
+    except OSError:  # some network file systems have no locks
+        pass
+    try:
         yield
+    finally:
+        lock.release()

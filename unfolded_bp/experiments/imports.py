@@ -1,9 +1,9 @@
 """Running a user's own Python files, which define families, channels and rivals."""
 
-import importlib
 import importlib.util
+import pkgutil
+import re
 import sys
-from functools import reduce
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -15,7 +15,8 @@ from unfolded_bp.tools import extras
 def import_file(file: Any) -> ModuleType:
     """Run a file. As with a script, it may import the files beside it."""
     path = Path(str(file)).expanduser()
-    spec = importlib.util.spec_from_file_location(f"unfolded_bp_user_{path.stem}", path)
+    name = "unfolded_bp_user_" + re.sub(r"\W", "_", path.stem)
+    spec = importlib.util.spec_from_file_location(name, path)
     if spec is None or spec.loader is None or not path.is_file():
         raise UsageError(f"imports: {path} is not a Python file")
     if (folder := str(path.resolve().parent)) not in sys.path:
@@ -29,15 +30,16 @@ def import_file(file: Any) -> ModuleType:
 def imported_object(reference: str) -> Any:
     """What `FILE.py:NAME` or `MODULE:NAME` stands for."""
     home, _, name = str(reference).rpartition(":")
+    if home.partition(".")[0] == "sionna":
+        extras.sionna("phy", reference)
     try:
-        if home.partition(".")[0] == "sionna":
-            extras.sionna("phy", reference)
-        module = import_file(home) if home.endswith(".py") else importlib.import_module(home)
+        module = import_file(home).__name__ if home.endswith(".py") else home
+        return pkgutil.resolve_name(f"{module}:{name}")
     except UsageError:
         raise
     except (ModuleNotFoundError, ValueError) as error:
         raise UsageError(f"cannot import {reference}: {error}") from None
-    try:
-        return reduce(getattr, name.split("."), module)
-    except AttributeError:
+    except AttributeError as error:
+        if error.name not in name.split("."):  # a fault in the user's file
+            raise
         raise UsageError(f"{home} has no {name!r}") from None

@@ -12,6 +12,7 @@ import torch
 
 from unfolded_bp.detectors.detector import Detector
 from unfolded_bp.report.style import line_styles, new_figure, save
+from unfolded_bp.report.tables import as_text
 from unfolded_bp.simulation.link import Link
 from unfolded_bp.tools import formats
 from unfolded_bp.tools.files import write_atomically
@@ -59,22 +60,21 @@ def measure_costs(detectors: Mapping[str, Detector], fresh: Link, shared: Link) 
     return costs
 
 
-def table(costs: list[Cost], antennas: int, vectors: int) -> list[str]:
+def table(costs: list[Cost], antennas: int, vectors: int) -> str:
     """Table I for the costs of one size."""
     ep = next(cost for cost in costs if cost.detector == "ep")
-    shown = [
-        f"Table I at {antennas} x {ep.users}. Time in us a vector, at 1 and {vectors} a channel.",
-        f"{'detector':<9} {'order':<16} {'operations':>11} {'of EP':>7}"
-        f" {'time, 1':>9} {'of EP':>7} {f'time, {vectors}':>9} {'of EP':>7}",
-    ]
+    rows = [["detector", "order", "operations", "of EP"]]
+    rows[0] += ["time, 1", "of EP", f"time, {vectors}", "of EP"]
     for cost in costs:
-        shown.append(
-            f"{cost.detector:<9} {ORDERS[cost.detector][0]:<16}"
-            f" {cost.operations:>11,} {cost.operations / ep.operations:>7.2%}"
-            f" {cost.us_new_channel:>9.1f} {cost.us_new_channel / ep.us_new_channel:>7.1%}"
-            f" {cost.us_shared_channel:>9.1f} {cost.us_shared_channel / ep.us_shared_channel:>7.1%}"
-        )
-    return shown
+        row = [cost.detector, ORDERS[cost.detector][0]]
+        row += [f"{cost.operations:,}", f"{cost.operations / ep.operations:.2%}"]
+        for own, of_ep in zip(cost[-2:], ep[-2:], strict=True):
+            row += [f"{own:.1f}", f"{own / of_ep:.1%}"]
+        rows.append(row)
+    title = (
+        f"Table I at {antennas} x {ep.users}. Time in us a vector, at 1 and {vectors} a channel."
+    )
+    return f"{title}\n{as_text(rows)}"
 
 
 def save_costs(out: Path, costs: list[Cost], antennas: int, vectors: int) -> None:

@@ -1,14 +1,15 @@
 """An evaluation's counts, and the two files that hold them."""
 
 import csv
+import html
 import io
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from unfolded_bp.errors import UsageError, check_choice
-from unfolded_bp.report.layout import as_html, as_text
 from unfolded_bp.report.reference import Mark
+from unfolded_bp.report.tables import as_html, as_text
 from unfolded_bp.simulation.counts import ErrorCount, Tally
 from unfolded_bp.simulation.crossing import Crossing, crossing
 from unfolded_bp.simulation.monte_carlo import Point
@@ -119,7 +120,7 @@ class Results:
         return f"{self.title}\n{as_text(self._table())}"
 
     def _repr_html_(self) -> str:
-        return as_html([[self.title]]) + as_html(self._table())
+        return f"<p>{html.escape(self.title)}</p>{as_html(self._table())}"
 
     def _table(self) -> list[list[str]]:
         unit = {"BER": "bits", "SER": "symbols", "BLER": "blocks"}[self.rate_name]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from unfolded_bp.detectors.model import Model
-from unfolded_bp.report.layout import as_html, as_text
+from unfolded_bp.report.tables import as_html, as_text
 from unfolded_bp.training.module import Record
 
 if TYPE_CHECKING:
