@@ -141,10 +141,10 @@ def test_fused_selection_equals_the_definition(size, shared):
 
 
 def test_auto_takes_the_kernels_only_where_they_apply(monkeypatch):
-    from unfolded_bp.detectors import fused
+    from unfolded_bp.detectors import by_kernels
 
-    calls, detect = [], fused.detect
-    monkeypatch.setattr(fused, "detect", lambda *a: calls.append(1) or detect(*a))
+    calls, detect = [], by_kernels.run_kernels
+    monkeypatch.setattr(by_kernels, "run_kernels", lambda *a: calls.append(1) or detect(*a))
     detector = ubp.load_detector({"preset": "layered", "learn": ["sigma"]})
     arguments = sample().arguments(detector)
     assert detector(*arguments).requires_grad

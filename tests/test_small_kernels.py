@@ -6,7 +6,7 @@ import torch
 from support import double, scramble, stack
 
 import unfolded_bp as ubp
-from unfolded_bp.detectors import fused
+from unfolded_bp.detectors import by_kernels
 from unfolded_bp.kernels import activation
 from unfolded_bp.kernels.vector import across, memory, runtime
 
@@ -37,13 +37,13 @@ def draw(antennas, users, bits, snr_db, vectors, drops=75):
 @pytest.fixture
 def by_lane(monkeypatch):
     """Whether each call was taken by these kernels."""
-    taken, run = [], fused._by_lane
+    taken, run = [], by_kernels._by_lane
 
     def watched(*arguments):
         taken.append((found := run(*arguments)) is not None)
         return found
 
-    monkeypatch.setattr(fused, "_by_lane", watched)
+    monkeypatch.setattr(by_kernels, "_by_lane", watched)
     return taken
 
 
@@ -74,7 +74,7 @@ def test_the_kernels_for_large_systems_agree_with_them(name, monkeypatch, by_lan
     gains = torch.tensor([1, 0, 1e-2, 0.1, 1, 1]) * (torch.arange(9) != 4)[:, None]
     y, h = batch.y + batch.x @ (batch.h[:, 0] * (gains - 1)).mT, batch.h * gains
     found = detector(y, h, batch.n0)
-    monkeypatch.setattr(fused, "_is_small", lambda *_: False)
+    monkeypatch.setattr(by_kernels, "_is_small", lambda *_: False)
     torch.testing.assert_close(found, detector(y, h, batch.n0), rtol=5e-3, atol=5e-3)
     assert by_lane == [True]
 

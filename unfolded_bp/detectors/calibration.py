@@ -20,3 +20,9 @@ class Calibration(nn.Module):
     def forward(self, llr: Float[Tensor, "*shape"]) -> Float[Tensor, "*shape"]:
         llr = self.gain() * llr
         return llr * (1 + (llr / self.knee()).square()).rsqrt().sqrt()
+
+
+def calibrated(
+    llr: Float[Tensor, "*shape"], calibration: Calibration | None
+) -> Float[Tensor, "*shape"]:
+    return llr if calibration is None else calibration(llr)

@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -11,22 +10,24 @@ from jaxtyping import Complex, Float, Int
 from torch import Tensor, nn
 
 from unfolded_bp.beams import BeamPlan
-from unfolded_bp.detectors import advice, fused, precision
-from unfolded_bp.detectors.calibration import Calibration
+from unfolded_bp.detectors import advice, by_kernels, precision
+from unfolded_bp.detectors.by_layers import LayerState, run_layers
+from unfolded_bp.detectors.calibration import Calibration, calibrated
 from unfolded_bp.detectors.description import build_stages, checked
+from unfolded_bp.detectors.fallback import with_fallback
 from unfolded_bp.detectors.inputs import Call, arrange, check_values
-from unfolded_bp.detectors.ladder import LayerState, climb, extrinsic_llr
-from unfolded_bp.detectors.mixed import Mixed
 from unfolded_bp.detectors.model import Model
+from unfolded_bp.detectors.modulations import Modulations
+from unfolded_bp.detectors.readout import Readout
 from unfolded_bp.errors import UsageError, check_choice, construct, warn
 from unfolded_bp.layers.mixture import Mixture
 from unfolded_bp.layers.observation import Observation
 from unfolded_bp.layers.scalar import Scalar, evaluated_together
-from unfolded_bp.layers.stage import Belief, SearchStage, all_families, is_built_in
+from unfolded_bp.layers.stage import SearchStage, all_families, is_built_in
 from unfolded_bp.modulation import Constellation
-from unfolded_bp.planes import from_planes, power
-from unfolded_bp.tools.backend import BACKENDS, kernels_accept, try_kernels
-from unfolded_bp.tools.internals import all_modules, has_hooks
+from unfolded_bp.planes import power
+from unfolded_bp.tools.backend import BACKENDS, try_kernels
+from unfolded_bp.tools.internals import all_modules
 from unfolded_bp.tools.tensors import full_precision, is_traced
 
 
@@ -75,14 +76,14 @@ class Detector(Model):
         if self.description.get("fallback") and self.searches:
             raise UsageError("a detector with a search takes no fallback: it keeps the best fit")
         self._advised: set[Any] = set()
-        self._mixed = self._mixed_for(mixture)
+        self._modulations = self._modulations_for(mixture)
         self.eval()
 
     @property
     def bits_per_symbol(self) -> int | list[int]:
         """A list only where the users' modulations differ."""
-        mixed = self._mixed
-        return self.constellation.bits_per_symbol if mixed is None else list(mixed.mixture.bits)
+        bits = self._modulations.mixture.bits
+        return list(bits) if len(bits) > 1 else bits[0]
 
     @property
     def searches(self) -> dict[str, SearchStage]:
@@ -139,7 +140,7 @@ class Detector(Model):
 
     def trace(
         self, y: Any, h: Any, n0: Any, plan: BeamPlan | None = None, *, prior: Any = None
-    ) -> list["Readout"]:
+    ) -> list[Readout]:
         """What the detector believes after each layer. Always runs the PyTorch layers.
 
         >>> batch = ubp.Link(ubp.OneRing(64, 48)).draw(2, snr_db=0)
@@ -148,23 +149,19 @@ class Detector(Model):
         (16, torch.Size([2, 1, 48, 2]))
         """
         call = self._arrange(y, h, n0, plan, prior)
-        with full_precision(call.h.device), self._prepared(call) as states:
-            return [Readout(self, call, state) for state in states]
-
-    def to_llr(self, belief: Belief, prior: Tensor | None = None) -> Float[Tensor, "D T M bits"]:
-        """The LLRs of a stage's soft output."""
-        return self._calibrated(self._llr(belief, prior))
+        with full_precision(call.h.device), self._states(call) as states:
+            return [Readout(each, call, self._modulations, self.calibration) for each in states]
 
     def for_modulation(self, constellation: Constellation | Mixture) -> Self:
         """The same detector for another modulation. The two share their parameters and buffers."""
         wanted = constellation
         if isinstance(wanted, Constellation):
             wanted = Mixture((wanted.bits_per_symbol,))
-        if wanted == self._mixture(len(wanted.bits)):
+        if (modulations := self._modulations_for(wanted)).mixture == self._modulations.mixture:
             return self
         shared: dict[int, Any] = {id(each): each for each in (*self.parameters(), *self.buffers())}
         other = copy.deepcopy(self, {**shared, id(self.constellation): wanted.largest})
-        other._mixed = other._mixed_for(wanted)
+        other._modulations = modulations
         return other
 
     @property
@@ -178,24 +175,9 @@ class Detector(Model):
         parts = (each for stage in self.stack for each in (stage, *stage.layers.modules()))
         return all(is_built_in(each) for each in parts)
 
-    def _mixed_for(self, mixture: Mixture) -> Mixed | None:
+    def _modulations_for(self, mixture: Mixture) -> Modulations:
         falls_back = bool(self.description.get("fallback"))
-        return Mixed(mixture, self.name, self.stack, falls_back) if mixture.is_mixed else None
-
-    def _mixture(self, users: int) -> Mixture:
-        alike = Mixture((self.constellation.bits_per_symbol,) * users)
-        return alike if self._mixed is None else self._mixed.mixture
-
-    def _posed(self, call: Call) -> Call:
-        return call if self._mixed is None else self._mixed.posed(call)
-
-    def _llr(self, belief: Belief, prior: Tensor | None) -> Float[Tensor, "D T M bits"]:
-        if self._mixed is not None:
-            return self._mixed.llr(belief, prior)
-        return extrinsic_llr(self.constellation, belief, prior)
-
-    def _calibrated(self, llr: Tensor) -> Float[Tensor, "D T M bits"]:
-        return llr if self.calibration is None else self.calibration(llr)
+        return Modulations.of(mixture, self.name, self.stack, falls_back)
 
     def _arrange(self, y: Any, h: Any, n0: Any, plan: Any, prior: Any) -> Call:
         if plan is not None and not isinstance(plan, BeamPlan):
@@ -209,7 +191,7 @@ class Detector(Model):
             )
         bits = self.constellation.bits_per_symbol
         call = arrange(y, h, n0, plan if self.uses_plan else None, prior, bits)
-        if self._mixed is not None and (listed := len(self._mixed.gains)) != call.h.shape[-1]:
+        if (listed := len(self._modulations.mixture.bits)) not in (1, call.h.shape[-1]):
             raise UsageError(
                 f"bits_per_symbol has {listed} values, and h has {call.h.shape[-1]} users"
             )
@@ -228,25 +210,25 @@ class Detector(Model):
             return (
                 torch.compiler.disable(self._by_kernels)(call) if self.backend == "fused" else None
             )
-        if (reason := fused.why_not_fused(self.stack, call)) is not None:
+        if (reason := by_kernels.why_not_fused(self.stack, call)) is not None:
             if self.backend == "fused":
                 raise UsageError(f"backend=fused cannot run {self.name}: {reason}")
             return None
-        mixed = self._mixed
-        linear_for = mixed.mixture if mixed is not None and mixed.is_linear else None
+        modulations, calibration = self._modulations, self.calibration
 
-        def run() -> fused.Output:
-            given = self._posed(call), self._falls_back, self._fused_calibration, linear_for
-            return fused.detect(self.stack, self.constellation, *given)
+        def run() -> by_kernels.Output:
+            values = by_kernels.calibration_values(calibration)
+            given = modulations.posed(call), self._falls_back, values, modulations.linear_for
+            return by_kernels.run_kernels(self.stack, self.constellation, *given)
 
         if (out := run() if self.backend == "fused" else try_kernels(run)) is None:
             return None
         self._advise(call)
-        llr = out.llr if mixed is None else mixed.restored(out.llr)
-        sent, searches = self._mixture(call.h.shape[-1]), out.searches
-        own = self._calibrated if out.is_calibrated else None
-        repeated = precision.to_repeat(call, sent, llr, out.energy, self.uses_plan, own)
-        llr = llr if out.is_calibrated else self._calibrated(llr)
+        llr, searches = modulations.restored(out.llr), out.searches
+        applied = calibration if out.is_calibrated else None
+        sent = modulations.mixture
+        repeated = precision.to_repeat(call, sent, llr, out.energy, self.uses_plan, applied)
+        llr = llr if out.is_calibrated else calibrated(llr, calibration)
         for channels in repeated:
             again = self._by_layers(precision.in_double(call.only(channels)))
             llr[channels] = again.llr.to(llr.dtype)
@@ -254,28 +236,19 @@ class Detector(Model):
                 searches[channels] = again.searches
         return Detection(llr, searches)
 
-    @property
-    def _fused_calibration(self) -> tuple[float, float] | None:
-        """Its gain and knee, unless only PyTorch can apply it."""
-        if type(self.calibration) is not Calibration:
-            return None
-        modules, parameters = all_modules([self.calibration])
-        if any(map(has_hooks, modules)) or not kernels_accept(*parameters):
-            return None
-        return float(self.calibration.gain), float(self.calibration.knee)
-
     def _by_layers(self, call: Call) -> Detection:
-        with self._prepared(call) as states:
+        with self._states(call) as states:
             for state in states:  # not a list, which would keep every layer's messages
                 last = state
-            belief, searches = last.outcome()
-        return Detection(self.to_llr(belief, call.prior), searches)
+            soft = last.soft_output()
+        llr = self._modulations.llr(soft, call.prior)
+        return Detection(calibrated(llr, self.calibration), last.searches)
 
     def _checked(self, call: Call) -> Call:
         """The call in the precision that it needs. Where no value can be read, that is double."""
         if is_traced(call.y, call.h, call.n0):
             return precision.in_double(call) if self._is_built_in else call
-        energy = power(self._posed(call).h.detach()).sum(1).mean(-1)
+        energy = power(self._modulations.posed(call).h.detach()).sum(1).mean(-1)
         suspect = precision.beyond_single(call.n0, energy, call.h.shape[-1])
         needs_double = check_values(call, energy, suspect) and call.h.dtype == torch.complex64
         self._advise(call)
@@ -290,52 +263,15 @@ class Detector(Model):
         return call
 
     @contextmanager
-    def _prepared(self, call: Call) -> Iterator[Iterator[LayerState]]:
-        call = self._posed(self._checked(call))
+    def _states(self, call: Call) -> Iterator[Iterator[LayerState]]:
+        call = self._modulations.posed(self._checked(call))
         seen = Observation.normalised(call.y, call.h, call.n0, call.plan, call.prior)
-        states = climb(self.stack, self.constellation, seen, self._falls_back)
+        states = run_layers(self.stack, self.constellation, seen)
+        if self._falls_back:
+            states = with_fallback(states, self.stack[0], self.constellation, seen)
         if torch.compiler.is_compiling():
             yield states
             return
         scalars = [each for each in all_modules(self.stack)[0] if isinstance(each, Scalar)]
         with evaluated_together(scalars):
             yield states
-
-
-class Readout:
-    """The state after one layer. `belief` is as the next layer gets it; the rest is made on use."""
-
-    def __init__(self, detector: Detector, call: Call, state: LayerState) -> None:
-        self._detector, self._call, self._state = detector, call, state
-        self._made: Belief | None = None
-
-    @property
-    def belief(self) -> Belief:
-        own, real = self._state.belief, self._call.real
-        return replace(own, q=own.q.to(real), p=own.p.to(real))
-
-    @property
-    def _soft(self) -> Belief:
-        if self._made is None:
-            with full_precision(self._call.h.device):
-                self._made = self._state.outcome().belief
-        return self._made
-
-    @property
-    def llr(self) -> Float[Tensor, "*batch M bits"]:
-        """The LLRs that the detector would give if this were its last layer."""
-        return self._restored(self._detector.to_llr(self._soft, self._call.prior))
-
-    @property
-    def mean(self) -> Complex[Tensor, "*batch M"]:
-        """The soft replica: each symbol's posterior mean."""
-        qam, soft = self._detector.constellation, self._soft
-        if (mixed := self._detector._mixed) is not None:
-            llr = self._restored(mixed.llr(soft, self._call.prior))
-            return mixed.mixture.moments(llr)[0]
-        if soft.llr is None:
-            return from_planes(self._restored(qam.mean(soft.q, soft.p)))
-        return from_planes(self._restored(qam.moments_of(qam.log_prior(soft.llr))[0]))
-
-    def _restored(self, result: Tensor) -> Tensor:
-        return self._call.restore(result.to(self._call.real))

@@ -12,7 +12,7 @@ from unfolded_bp.layers.damping import damp
 from unfolded_bp.layers.groups import SCOPES, split_into_groups
 from unfolded_bp.layers.observation import TINY, Observation
 from unfolded_bp.layers.scalar import PerLayer, Scalar, per_layer, value_or
-from unfolded_bp.layers.stage import Belief, FusedStage, Kernel, Sizes
+from unfolded_bp.layers.stage import Belief, FusedStage, Kernel, Sizes, Stage
 from unfolded_bp.modulation import Constellation
 from unfolded_bp.planes import multiply, power, real_form, to_planes
 
@@ -95,14 +95,18 @@ class MmseBp(FusedStage):
         scale = belief.p / (variance.unsqueeze(-2) + TINY)
         return Belief(scale * belief.q, scale * belief.p)
 
-    @property
-    def is_linear_mmse(self) -> bool:
-        return self.scope == "array" and len(self.layers) == 1 and self.layers[0].f1 is None
-
     def kernel(self, sizes: Sizes) -> Kernel:
         layers: Any = self.layers
         rows = [{**curve_columns(each.f1), "damping": value_or(each.damping)} for each in layers]
         return Kernel("mmse_bp", rows, "run_groups" if self.uses_plan else "run_array")
+
+
+LINEAR_MMSE = MmseBp(Constellation(2), True, 1, scope="array")  # one layer is blind to the levels
+
+
+def is_linear_mmse(stage: Stage) -> bool:
+    is_one_filter = type(stage) is MmseBp and stage.scope == "array" and len(stage.layers) == 1
+    return is_one_filter and stage.layers[0].f1 is None
 
 
 def _group_filters(observation: Observation) -> Complex[Tensor, "D M R"]:

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from unfolded_bp.errors import UsageError
 from unfolded_bp.layers.observation import Found, Observation
+from unfolded_bp.modulation import Constellation
 from unfolded_bp.tools.files import import_siblings
 from unfolded_bp.tools.formats import RESERVED_FAMILIES
 
@@ -33,6 +34,17 @@ class Belief:
     p: Float[Tensor, "D #T #two M"]
     memory: Any = None
     llr: Float[Tensor, "D T M bits"] | None = None
+
+
+def extrinsic_llr(
+    qam: Constellation, belief: Belief, prior: Float[Tensor, "D T M bits"] | None
+) -> Float[Tensor, "D T M bits"]:
+    """Each bit's LLR given the other bits' priors, without its own."""
+    if belief.llr is not None:
+        return belief.llr
+    if prior is None or qam.bits_per_symbol == 2:
+        return qam.llr(belief.q, belief.p)
+    return qam.llr_of(qam.logits(belief.q, belief.p) + qam.log_prior(prior)) - prior
 
 
 class Sizes(NamedTuple):

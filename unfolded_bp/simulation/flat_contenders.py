@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfolded_bp.detectors.detector import Detection, Detector, Readout
+from unfolded_bp.detectors.detector import Detection, Detector
+from unfolded_bp.detectors.readout import Readout
 from unfolded_bp.detectors.sionna_adapter import SionnaDetector
 from unfolded_bp.simulation.bound import Bound
 from unfolded_bp.simulation.link import Batch

@@ -11,12 +11,20 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from unfolded_bp.beams import BeamRule, dft
-from unfolded_bp.detectors.fallback import LINEAR_MMSE, is_linear_mmse
+from unfolded_bp.detectors.calibration import Calibration
 from unfolded_bp.detectors.inputs import Call, check_values, not_finite
-from unfolded_bp.detectors.ladder import extrinsic_llr
 from unfolded_bp.layers.mixture import Mixture
+from unfolded_bp.layers.mmse_bp import LINEAR_MMSE, is_linear_mmse
 from unfolded_bp.layers.observation import noise_floor
-from unfolded_bp.layers.stage import Belief, FusedStage, SearchStage, Sizes, Stage, is_built_in
+from unfolded_bp.layers.stage import (
+    Belief,
+    FusedStage,
+    SearchStage,
+    Sizes,
+    Stage,
+    extrinsic_llr,
+    is_built_in,
+)
 from unfolded_bp.modulation import Constellation
 from unfolded_bp.tools.backend import kernels_accept
 from unfolded_bp.tools.internals import all_modules, has_hooks
@@ -50,7 +58,17 @@ def why_not_fused(stages: list[Stage], call: Call) -> str | None:
     return None
 
 
-def detect(
+def calibration_values(calibration: Calibration | None) -> tuple[float, float] | None:
+    """Its gain and knee, unless only PyTorch can apply it."""
+    if type(calibration) is not Calibration:
+        return None
+    modules, parameters = all_modules([calibration])
+    if any(map(has_hooks, modules)) or not kernels_accept(*parameters):
+        return None
+    return float(calibration.gain), float(calibration.knee)
+
+
+def run_kernels(
     stages: list[Any],
     constellation: Constellation,
     call: Call,
