@@ -86,8 +86,7 @@ def _peaks(
     for run, symbol in runs.members[:, used].nonzero().tolist():
         matched[:, :, run].addcmul_(heard[symbol, :, None], filters[:, run, symbol, None])
     matched = windows.cut(matched, 4)
-    delays = torch.linspace(-_MOST_DELAY, _MOST_DELAY, 2 * _DELAY_STEPS + 1).to(n0)
-    basis, by_delay = _delay_basis(windows.width, y.device, y.dtype)
+    delays, basis, by_delay = _delay_basis(windows.width, y.device, y.dtype)
     rows = (matched @ basis).flatten(2, 4)
     spectrum = (by_delay.conj() * (rows.mH @ rows @ by_delay)).real.sum(2)
     noise = n0[:, None] * runs.energy.sum((0, 1))
@@ -123,13 +122,14 @@ def _tones(places: Float[Tensor, " P"], turns: Float[Tensor, " Q"]) -> Complex[T
 
 
 @lru_cache(maxsize=32)
-def _delay_basis(width: int, device: torch.device, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    """Two factors of the tones of all delays that are tried, which span few dimensions."""
+def _delay_basis(width: int, device: torch.device, dtype: torch.dtype) -> tuple[Tensor, ...]:
+    """The delays that are tried, and two factors of their tones, which span few dimensions."""
     with torch.inference_mode(False):
         delays = torch.linspace(-_MOST_DELAY, _MOST_DELAY, 2 * _DELAY_STEPS + 1).double()
         tones = _tones(torch.arange(width).double(), delays)
         basis = leading(tones @ tones.mH, _LEAST_IN_BASIS)
-        return basis.to(device, dtype), (basis.mH @ tones / width).to(device, dtype)
+        factors = (each.to(device, dtype) for each in (basis, basis.mH @ tones / width))
+        return delays.to(device, dtype.to_real()), *factors
 
 
 @lru_cache(maxsize=32)
