@@ -9,7 +9,8 @@ from slots import EP, comb_layout, mse, receiver_of, send, tones
 import unfolded_bp as ubp
 from unfolded_bp.layers.channel.paths import paths_within
 from unfolded_bp.layers.channel.windows import Windows
-from unfolded_bp.receivers.inputs import Call
+from unfolded_bp.receivers.inputs import SlotCall
+from unfolded_bp.receivers.scaling import scaled_slot
 
 PATHS = {"device": torch.device("cpu"), "dtype": torch.complex128}
 
@@ -49,7 +50,7 @@ def dense_posterior(covariances, x, y, noise):
 
 
 def scaled(y, layout, n0):
-    return Call.of(y, layout, n0).slot(torch.complex128)
+    return scaled_slot(SlotCall.of(y, layout, n0), torch.complex128)
 
 
 @pytest.mark.parametrize(("streams", "spacing_khz"), [(1, 30), (4, 30), (3, 15), (2, 120)])

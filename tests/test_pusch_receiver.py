@@ -123,6 +123,16 @@ def test_threads_decode_every_slot_and_leave_the_receiver_fit_to_train(monkeypat
     assert any(each.grad is not None and each.grad.any() for each in receiver.parameters())
 
 
+def test_what_a_hook_keeps_of_a_call_can_enter_a_training():
+    transmitter, kept = nr.PUSCHTransmitter(config()), []
+    receiver = ubp.PuschReceiver(transmitter, "ls_mmse")
+    receiver.receiver.layers[0].register_forward_hook(lambda _, __, belief: kept.append(belief.n0))
+    receiver(through_air(transmitter(1)[0]))
+    weight = torch.ones(1, requires_grad=True)
+    (weight * kept[0]).sum().backward()
+    assert torch.equal(weight.grad, kept[0])
+
+
 def test_memory_does_not_grow_with_the_number_of_slots(monkeypatch):
     monkeypatch.setattr("unfolded_bp.receivers.pieces._PIECE_SLOTS", 2)
     transmitter = nr.PUSCHTransmitter(config())

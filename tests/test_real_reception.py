@@ -13,8 +13,8 @@ import unfolded_bp as ubp
 from unfolded_bp.layers.channel.colour import from_samples
 from unfolded_bp.layers.channel.quiet import quiet_of
 from unfolded_bp.layers.channel.windows import Windows
-from unfolded_bp.receivers.inputs import Call
-from unfolded_bp.receivers.symbols import _credible
+from unfolded_bp.receivers.decode import _credible
+from unfolded_bp.receivers.scaling import scaled_slot
 from unfolded_bp.simulation.memory import peak_bytes
 
 LAYOUT = comb_layout(2, 96, bits=4)
@@ -195,8 +195,11 @@ def test_pieces_give_what_single_slots_do(joint, monkeypatch):
 @pytest.fixture
 def threads_used(monkeypatch):
     """On two threads, with work for each in any slot: the threads in which slots are received."""
-    found, slot, before = set(), Call.slot, torch.get_num_threads()
-    monkeypatch.setattr(Call, "slot", lambda *given: found.add(get_ident()) or slot(*given))
+    found, slot, before = set(), scaled_slot, torch.get_num_threads()
+    monkeypatch.setattr(
+        "unfolded_bp.receivers.receiver.scaled_slot",
+        lambda *given: found.add(get_ident()) or slot(*given),
+    )
     monkeypatch.setattr("unfolded_bp.receivers.pieces._LEAST_SHARED_EDGES", 1)
     monkeypatch.setattr("unfolded_bp.receivers.pieces._PIECE_SLOTS", 1)
     torch.set_num_threads(2)

@@ -63,12 +63,16 @@ def by_piece(
         torch.set_num_threads(threads)
 
 
-def _may_leave_the_thread(model: nn.Module) -> bool:
-    """Only this package's code may: a user's layer or hook could keep a state."""
-    return not (torch.is_grad_enabled() or model.training or is_watched()) and all(
+def is_stateless(model: nn.Module) -> bool:
+    """Whether it is all this package's code. A user's layer or hook could keep what it sees."""
+    return all(
         type(each).__module__.startswith(("unfolded_bp.", "torch.nn.")) and not has_hooks(each)
         for each in all_modules([model])[0]
     )
+
+
+def _may_leave_the_thread(model: nn.Module) -> bool:
+    return not (torch.is_grad_enabled() or model.training or is_watched()) and is_stateless(model)
 
 
 def _keep_to(threads: int) -> None:

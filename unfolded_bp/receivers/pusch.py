@@ -11,7 +11,7 @@ from unfolded_bp.detectors.inputs import complex_tensor
 from unfolded_bp.errors import UsageError, check_choice, check_integer
 from unfolded_bp.receivers.inputs import check_size
 from unfolded_bp.receivers.loading import load_receiver
-from unfolded_bp.receivers.pieces import by_piece
+from unfolded_bp.receivers.pieces import by_piece, is_stateless
 from unfolded_bp.receivers.receiver import Receiver
 from unfolded_bp.receivers.reception import Reception
 from unfolded_bp.receivers.uplink import Grant, Uplink, in_scope
@@ -92,7 +92,10 @@ class PuschReceiver(nn.Module):
         bits = y.new_empty(len(y), len(lengths), max(lengths), dtype=self._dtype)
         passes = y.new_empty(len(y), len(lengths), dtype=torch.bool)
 
-        @torch.inference_mode()  # each of many small operations is quicker
+        # Each of many small operations is quicker, but no tensor of it could enter a training.
+        mode = torch.inference_mode if is_stateless(self.receiver) else torch.no_grad
+
+        @mode()
         def receive(part: slice) -> None:
             for station, users in enumerate(self._served):
                 own = None if no is None else no[part, station]

@@ -2,9 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, Self
 
 import torch
@@ -17,13 +15,16 @@ from unfolded_bp.errors import UsageError, check_choice
 from unfolded_bp.layers.channel.beams import Beams
 from unfolded_bp.layers.channel.layout import SlotLayout
 from unfolded_bp.layers.channel.noise import estimated_n0
-from unfolded_bp.layers.channel.stage import ChannelStage, Slot, SlotBelief, all_families
+from unfolded_bp.layers.channel.stage import Slot, SlotBelief, all_families
 from unfolded_bp.modulation import Constellation
-from unfolded_bp.receivers.inputs import Call
+from unfolded_bp.receivers.detect import Detect, DetectLayer
+from unfolded_bp.receivers.inputs import SlotCall
 from unfolded_bp.receivers.pieces import by_piece
+from unfolded_bp.receivers.readout import SlotReadout
 from unfolded_bp.receivers.reception import Reception
-from unfolded_bp.receivers.symbols import Detect, DetectLayer
+from unfolded_bp.receivers.scaling import scaled_slot
 from unfolded_bp.tools.backend import BACKENDS, using_backend
+from unfolded_bp.tools.files import import_siblings
 from unfolded_bp.tools.tensors import full_precision
 
 _KEYS = ("name", "stages", "learn", "tie", "covariance")
@@ -56,6 +57,7 @@ class Receiver(Model):
     def __init__(self, description: Mapping[str, Any], backend: str = "auto") -> None:
         super().__init__(checked(description, self.kind, _KEYS, usual_layers=1))
         check_choice("value of covariance", self.description.get("covariance"), (True, False, None))
+        import_siblings(__name__)  # the families that hold a detector or a decoder
         self.stages = nn.ModuleDict(build_stages(self.description, all_families()))
         for name, stage, before in zip(self.stages, self.stack, [None, *self.stack], strict=False):
             if stage.follows and not isinstance(before, stage.follows):
@@ -95,10 +97,10 @@ class Receiver(Model):
             covariance: each stream's spatial covariance, as `select_beams` takes it, in any units.
             genie: a `SlotLink`'s batch, for the yardsticks `true_search` and `lmmse_search`.
         """
-        call = Call.of(y, layout, n0, covariance, genie)
+        call = SlotCall.of(y, layout, n0, covariance, genie)
 
         def last_belief(part: slice) -> tuple[Slot, SlotBelief]:
-            with full_precision(call.y.device), _on(self.backend):
+            with full_precision(call.y.device), using_backend(self.backend):
                 # A deque keeps the last readout alone, where a list would keep every belief.
                 last = deque(self._readouts(call, part), 1)[0]
                 return last.slot, last.belief
@@ -113,7 +115,7 @@ class Receiver(Model):
         *,
         covariance: Any = None,
         genie: Any = None,
-    ) -> list["SlotReadout"]:
+    ) -> list[SlotReadout]:
         """What the receiver believes after each layer.
 
         >>> batch = ubp.SlotLink(ubp.OneRing(16, 4), flat={}).draw(2, snr_db=0)
@@ -122,8 +124,8 @@ class Receiver(Model):
         >>> errors[-1] < errors[0] / 10
         True
         """
-        call = Call.of(y, layout, n0, covariance, genie)
-        with full_precision(call.y.device), _on(self.backend):
+        call = SlotCall.of(y, layout, n0, covariance, genie)
+        with full_precision(call.y.device), using_backend(self.backend):
             return list(self._readouts(call, slice(None)))
 
     def for_modulation(self, constellation: Constellation) -> Self:
@@ -133,8 +135,8 @@ class Receiver(Model):
     def _detect_layers(self) -> list[DetectLayer]:
         return [layer for layer in self.layers if isinstance(layer, DetectLayer)]
 
-    def _readouts(self, call: Call, part: slice) -> Iterator["SlotReadout"]:
-        slot = call.slot(torch.complex128 if self.is_double else torch.complex64, part)
+    def _readouts(self, call: SlotCall, part: slice) -> Iterator[SlotReadout]:
+        slot = scaled_slot(call, torch.complex128 if self.is_double else torch.complex64, part)
         if call.n0 is None and not self.stack[0].finds_n0:
             slot = replace(slot, n0=estimated_n0(slot))
         belief, stack = SlotBelief.at_first(slot), self.stack
@@ -151,43 +153,3 @@ class Receiver(Model):
             # `Beams` goes on from the posterior, and the channel over the slot is dear.
             is_enough = any(type(each) is Beams for each in stack[place + 1 : place + 2])
             belief = state if is_enough else readout.belief
-
-
-def _on(backend: str) -> AbstractContextManager[None]:
-    return using_backend(backend) if backend == "torch" else nullcontext()
-
-
-class SlotReadout:
-    """The state after one layer. Its parts are made on use."""
-
-    def __init__(
-        self,
-        call: Call,
-        slot: Slot,
-        stage: ChannelStage,
-        state: SlotBelief,
-        prepared: Any,
-        ahead: Detect,
-    ) -> None:
-        self._call, self.slot, self._stage, self._ahead = call, slot, stage, ahead
-        self._state, self._prepared = state, prepared
-
-    @cached_property
-    def belief(self) -> SlotBelief:
-        """As the next stage would get it."""
-        with full_precision(self._state.x.device), _on(self._ahead.backend):
-            return self._stage.soft_output(self._state, self._prepared)
-
-    @property
-    def h(self) -> Complex[Tensor, "*batch S F N M"]:
-        h = self._call.channel(self.slot, self.belief)
-        return self._call.shaped(h.expand(*self.slot.y.shape, -1))
-
-    @cached_property
-    def llr(self) -> Float[Tensor, "*batch S F M bits"]:
-        """The LLRs of this layer's detector, or else those that the next one would give now."""
-        belief = self.belief
-        if self._stage is not self._ahead:
-            with full_precision(self.slot.y.device), _on(self._ahead.backend):
-                belief = self._ahead.layers[0](belief, self.slot)
-        return self._call.shaped(self._call.llr(self.slot, belief))

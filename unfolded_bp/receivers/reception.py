@@ -11,8 +11,8 @@ from torch import Tensor
 
 from unfolded_bp.layers.channel.layout import SYMBOL_WITH_PREFIX
 from unfolded_bp.layers.channel.stage import Slot, SlotBelief
-from unfolded_bp.receivers.inputs import Call
-from unfolded_bp.receivers.symbols import handed_over
+from unfolded_bp.receivers.handover import handed_over
+from unfolded_bp.receivers.inputs import SlotCall
 from unfolded_bp.tools.tensors import full_precision
 
 _LEAST = 1e-12  # of an SINR, and of its inverse
@@ -27,14 +27,16 @@ class Reception:
         n0, interference: `[...]`, the white noise's power at an antenna, and all power above it.
     """
 
-    def __init__(self, call: Call, pieces: Iterable[tuple[Slot, SlotBelief]]) -> None:
+    def __init__(self, call: SlotCall, pieces: Iterable[tuple[Slot, SlotBelief]]) -> None:
         self._call, self._pieces = call, []
         self._has_gradient = torch.is_grad_enabled()
         llr = n0 = interference = torch.empty(0)
         for slot, belief in pieces:
-            llr = self._placed(call.llr(slot, belief), slot, llr)
-            n0 = self._placed(call.power(slot, belief.n0), slot, n0)
-            interference = self._placed(call.power(slot, belief.interference), slot, interference)
+            llr = self._placed(callers_llr(call, slot, belief), slot, llr)
+            n0 = self._placed(callers_power(call, slot, belief.n0), slot, n0)
+            interference = self._placed(
+                callers_power(call, slot, belief.interference), slot, interference
+            )
             self._pieces.append((slot, replace(belief, llr=None, prior=None, memory=None)))
         self.llr, self.n0, self.interference = map(call.shaped, (llr, n0, interference))
 
@@ -68,7 +70,7 @@ class Reception:
         whole = torch.empty(0)
         with torch.inference_mode(False), torch.set_grad_enabled(self._has_gradient):
             for place, (slot, belief) in enumerate(self._pieces):
-                whole = self._placed(self._call.channel(slot, belief), slot, whole)
+                whole = self._placed(callers_channel(self._call, slot, belief), slot, whole)
                 # The channel is kept once, as the caller gets it.
                 self._pieces[place] = slot, replace(belief, h=belief.h[:, :1, :1].clone())
         return whole
@@ -97,6 +99,21 @@ class Reception:
                 h = self._h[slot.part] / slot.scale.view(-1, 1, 1, 1, 1)
                 found.append(work(slot, replace(belief, h=h.to(slot.y.dtype))))
         return [self._call.shaped(torch.cat(each)) for each in zip(*found, strict=True)]
+
+
+def callers_llr(call: SlotCall, slot: Slot, belief: SlotBelief) -> Float[Tensor, "D S F M bits"]:
+    assert belief.llr is not None
+    return slot.layout.on_grid(belief.llr.to(call.y.dtype.to_real()))
+
+
+def callers_channel(
+    call: SlotCall, slot: Slot, belief: SlotBelief
+) -> Complex[Tensor, "D #S #F N M"]:
+    return (belief.h * slot.scale.view(-1, 1, 1, 1, 1)).to(call.y.dtype)
+
+
+def callers_power(call: SlotCall, slot: Slot, scaled: Float[Tensor, " D"]) -> Float[Tensor, " D"]:
+    return (scaled * slot.scale.square()).to(call.y.dtype.to_real())
 
 
 def _equalised(

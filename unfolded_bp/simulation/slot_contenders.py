@@ -9,7 +9,8 @@ from torch import Tensor
 from unfolded_bp.coding.transport import by_element
 from unfolded_bp.errors import UsageError
 from unfolded_bp.receivers.pusch import PuschReceiver
-from unfolded_bp.receivers.receiver import Receiver, SlotReadout
+from unfolded_bp.receivers.readout import SlotReadout
+from unfolded_bp.receivers.receiver import Receiver
 from unfolded_bp.simulation.protocols import Answer, Contender, timed
 from unfolded_bp.simulation.rivals import checked_llr, is_sionna_block, parameters_of
 from unfolded_bp.simulation.slot_link import SlotBatch

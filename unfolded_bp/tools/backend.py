@@ -48,8 +48,8 @@ def by_kernel(run: Callable[[], Result], *tensors: Tensor | None) -> Result | No
 
 @contextmanager
 def using_backend(backend: str) -> Iterator[None]:
-    """With `torch`, channels and plans too are made without the kernels."""
-    token = _allowed.set(backend != "torch")
+    """With `torch`, channels and plans too are made without the kernels, whatever is inside."""
+    token = _allowed.set(_allowed.get() and backend != "torch")
     try:
         yield
     finally:
