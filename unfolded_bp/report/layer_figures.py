@@ -13,7 +13,7 @@ from unfolded_bp.layers.activation import Activation
 from unfolded_bp.layers.scalar import Scalar
 from unfolded_bp.report.style import line_styles, new_figure
 from unfolded_bp.simulation.convergence import Convergence
-from unfolded_bp.simulation.measures import MEASURES
+from unfolded_bp.simulation.measures.measure import all_measures
 
 _SIZE = (3.6, 3.0)  # inches: TensorBoard's cards are about 330 pixels wide
 Values = Mapping[int, float]
@@ -23,7 +23,7 @@ def convergence_figures(measured: Mapping[str, Convergence], snr_db: float) -> d
     """Each measure after each layer. A mean of 0 has no point."""
     first, figures = next(iter(measured.values())), {}
     for measure in first.means:
-        label, tag, _ = MEASURES[measure]
+        label, tag = all_measures()[measure].label, all_measures()[measure].figure
         curves = {name: each.means[measure] for name, each in measured.items()}
         figures[tag], (axes,) = new_figure(*_SIZE)
         for name, style in line_styles(curves).items():

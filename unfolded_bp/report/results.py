@@ -167,6 +167,8 @@ class Results:
         measured = (
             name for point in self.points for t in point.tallies.values() for name in t.sums
         )
+        if taken := row.keys() & means:
+            raise UsageError(f"{min(taken)} is a column of the results: rename that measure")
         return row | dict.fromkeys(measured) | means
 
 

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import torch
 
-from unfolded_bp.simulation.measures import MEASURES
 from unfolded_bp.simulation.protocols import AnyBatch, Contender
 from unfolded_bp.tools.tensors import evaluating
 
@@ -20,14 +19,14 @@ class Convergence(NamedTuple):
 @torch.no_grad()
 def measure_convergence(contender: Contender, batches: Iterable[AnyBatch]) -> Convergence:
     model, bits, drops = contender.subject, 0, 0
-    sums = {name: [0.0] * len(model.layers) for name in contender.traced}
+    sums = {measure: [0.0] * len(model.layers) for measure in contender.traced}
     with evaluating(model):
         for batch in batches:
             each = batch.bits[0].numel() if batch.counted is None else int(batch.counted.bits.sum())
             bits, drops = bits + each * len(batch.bits), drops + len(batch.bits)
             for k, readout in enumerate(contender.trace(batch)):
-                for name, by_layer in sums.items():
-                    by_layer[k] += sum(MEASURES[name].by_drop(readout, batch))
+                for measure, by_layer in sums.items():
+                    by_layer[k] += sum(measure.by_drop(readout, batch))
     firsts = accumulate((len(stage.layers) for stage in model.stack), initial=1)
-    means = {name: [each / drops for each in by_layer] for name, by_layer in sums.items()}
+    means = {m.name: [each / drops for each in by_layer] for m, by_layer in sums.items()}
     return Convergence(bits, means, dict(zip(model.stages, firsts, strict=False)))

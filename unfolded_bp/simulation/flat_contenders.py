@@ -25,7 +25,7 @@ def flat_contender(name: str, subject: Any) -> Contender:
 
 
 class _OfDetector(Contender):
-    traced = ("ber", "replica_mse")
+    kind = Detector.kind
 
     def receive(self, batch: Batch, prior: Tensor | None = None) -> Answer:
         detector, given = self.subject, batch.arguments(self.subject)

@@ -16,6 +16,7 @@ from torch import Tensor
 from unfolded_bp.channels.source import ChannelSource
 from unfolded_bp.errors import UsageError, check_integer
 from unfolded_bp.modulation import Constellation
+from unfolded_bp.simulation.measures.measure import Measure, all_measures
 from unfolded_bp.simulation.snr import snr_range
 from unfolded_bp.tools.tensors import full_precision, synchronise
 
@@ -217,9 +218,7 @@ class Contender(ABC):
     subject: Any
     arguments: Any = None  # that it was built with, where known
 
-    # Names in `MEASURES`: those kept beside its counts, and those shown after each layer.
-    averaged: ClassVar[tuple[str, ...]] = ()
-    traced: ClassVar[tuple[str, ...]] = ()
+    kind: ClassVar[str | None] = None  # that of its subject, if it is a `Model`
 
     @abstractmethod
     def receive(self, batch: Any, prior: Float[Tensor, "D T M bits"] | None = None) -> Answer:
@@ -228,6 +227,16 @@ class Contender(ABC):
     def trace(self, batch: Any) -> Sequence[Any]:
         """After each layer, `llr` as in an `Answer`, and what else its measures read."""
         return []
+
+    @property
+    def averaged(self) -> list[Measure]:
+        """The measures that are kept beside its counts."""
+        return [each for each in all_measures().values() if self.kind in each.averaged_for]
+
+    @property
+    def traced(self) -> list[Measure]:
+        """The measures that are shown after each layer."""
+        return [each for each in all_measures().values() if self.kind in each.traced_for]
 
     @property
     def takes_prior(self) -> bool:

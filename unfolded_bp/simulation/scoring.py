@@ -6,7 +6,6 @@ from torch import Tensor
 
 from unfolded_bp.errors import UsageError
 from unfolded_bp.simulation.counts import Tally
-from unfolded_bp.simulation.measures import MEASURES
 from unfolded_bp.simulation.protocols import Answer, AnyBatch, Contender
 
 
@@ -22,10 +21,14 @@ class Score(NamedTuple):
     def add_to(self, tally: Tally, drops: slice) -> None:
         each_drop = self.errors["bits"][0]
         tally.seconds += self.seconds * len(each_drop[drops]) / len(each_drop)
+        # A measure that came or went since the first drop has no mean over all of them.
+        tally.sums = {
+            name: sum(means[drops], tally.sums.get(name, 0.0))
+            for name, means in self.means.items()
+            if name in tally.sums or not tally.drops
+        }
         for count, (errors, trials) in self.errors.items():
             getattr(tally, count).add(errors[drops], trials)
-        for name, means in self.means.items():
-            tally.sums[name] = sum(means[drops], tally.sums.get(name, 0.0))
         for name, vectors in self.reached.items():
             tally.reached[name] = tally.reached.get(name, 0) + sum(vectors[drops])
         if self.unproved is not None:
@@ -40,7 +43,7 @@ def score(contender: Contender, batch: AnyBatch, code: Any) -> Score:
         if answer.message is None:
             answer = _decoded(answer, contender, batch, code)
         errors |= _errors(answer.message != batch.message, of_message, "decoded_bits", "blocks")
-    means = {name: MEASURES[name].by_drop(answer, batch) for name in contender.averaged}
+    means = {each.name: each.by_drop(answer, batch) for each in contender.averaged}
     proves, reached, unproved = contender.searches, {}, None
     if (searches := answer.searches) is not None:
         reached = {name: (searches >= k).sum(1).tolist() for k, name in enumerate(proves)}

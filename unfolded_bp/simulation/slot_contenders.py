@@ -48,8 +48,7 @@ class _AtData:
 
 
 class _OfReceiver(Contender):
-    averaged = ("cross_entropy", "channel_mse")
-    traced = ("ber", *averaged)
+    kind = Receiver.kind
 
     def receive(self, batch: SlotBatch, prior: Tensor | None = None) -> Answer:
         given = self._given(batch)
