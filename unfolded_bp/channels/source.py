@@ -94,8 +94,10 @@ class ChannelSource:
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        if not cls.is_built_in():
+        is_unnamed_model = "kind" not in vars(cls) and {"channels", "responses"} & set(vars(cls))
+        if not cls.is_built_in() or is_unnamed_model:
             cls.kind = cls.__name__
+        if not cls.is_built_in():
             if cls.kind in all_kinds() and all_kinds()[cls.kind].is_built_in():
                 raise UsageError(f"{cls.kind} is the name of a built-in channel: choose another")
         if "kind" in vars(cls):  # a base of built-in sources has none

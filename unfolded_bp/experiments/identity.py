@@ -5,7 +5,7 @@ import inspect
 import json
 import math
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from fnmatch import fnmatchcase
 from functools import partial
@@ -34,6 +34,10 @@ def of_link(link: AnyLink) -> dict[str, Any]:
             source_digest([type(link.source)]),
             lambda: link.source.draw(range(2), torch.Generator().manual_seed(0)).h.abs(),
         )
+    if AnyLink not in type(link).__bases__:  # a subclass may do anything to the samples
+        code, parts = source_digest([type(link)]), [link.source]
+        own = _of_own(link, code, lambda: link.draw(2, 0.0).y.abs(), without=parts)
+        record["link_subclass"] = {"name": type(link).__name__, **own}
     return record
 
 
@@ -60,12 +64,14 @@ def of_contender(contender: Contender, link: AnyLink, device: str) -> dict[str, 
     return record if contender.arguments is None else record | {"arguments": contender.arguments}
 
 
-def _of_own(subject: Any, code: str | None, use: Callable[[], torch.Tensor]) -> dict[str, Any]:
+def _of_own(
+    subject: Any, code: str | None, use: Callable[[], torch.Tensor], without: Sequence[Any] = ()
+) -> dict[str, Any]:
     """Its text, the settings that it holds, and its output on a few fixed drops.
 
     What a use changes is a counter or a cache, and no setting.
     """
-    before, output, after = state_of(subject), _probe(use()), state_of(subject)
+    before, output, after = state_of(subject, without), _probe(use()), state_of(subject, without)
     state = {path: value for path, value in after.items() if before.get(path) == value}
     return {"own_code": code, "own_output": output, "own_state": state}
 

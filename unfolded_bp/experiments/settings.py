@@ -1,5 +1,6 @@
 """Links and models from the sections of a configuration, given as plain mappings."""
 
+import inspect
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from unfolded_bp.errors import UsageError, check_choice, construct
 from unfolded_bp.experiments.contenders import load_model
 from unfolded_bp.modulation import Constellation
 from unfolded_bp.simulation.link import Link
-from unfolded_bp.simulation.protocols import AnyLink
+from unfolded_bp.simulation.protocols import AnyLink, subclasses_of
 from unfolded_bp.simulation.slot_link import SlotLink
 from unfolded_bp.tools.files import CONF, as_list, merged
 from unfolded_bp.tools.presets import preset_file, read_yaml
@@ -62,13 +63,29 @@ def link_from(settings: Settings, part: str) -> AnyLink:
         if code.get("outer_iterations", 1) != 1:
             raise UsageError("code.outer_iterations needs a code: give code.rate")
         code = None
+    build, own = _link_class(Link if kind == "flat" else SlotLink, slot)
     if kind == "pusch":
-        return SlotLink(source, pusch=slot)
+        return construct(build, {"pusch": slot, **own}, source)
     qam = Constellation.named(system["modulation"])
     if kind == "pilots":
-        return SlotLink(source, flat={**slot, "modulation": qam.name, "code": code})
-    vectors = system["vectors_per_channel"]
-    return Link(source, qam, vectors, settings["beams"], settings["estimation"], code)
+        return construct(
+            build, {"flat": {**slot, "modulation": qam.name, "code": code}, **own}, source
+        )
+    sections = qam, system["vectors_per_channel"], settings["beams"], settings["estimation"], code
+    return construct(build, slot | own, source, *sections)
+
+
+def _link_class(base: type[AnyLink], keys: dict[str, Any]) -> tuple[type[AnyLink], dict[str, Any]]:
+    """The class that `link.subclass` names, and the keys that it adds. Both leave `keys`."""
+    if (name := keys.pop("subclass", None)) is None:
+        return base, {}
+    if name not in (known := subclasses_of(base)):
+        raise UsageError(
+            f"link.subclass={name} is no subclass of {base.__name__}, as this link needs; valid: "
+            f"{', '.join(known) or 'none'}. Give imports=[its_file.py]"
+        )
+    added = inspect.signature(known[name]).parameters
+    return known[name], {key: keys.pop(key) for key in added if key in keys}
 
 
 def _refuse_unused(settings: Settings, kind: str) -> None:

@@ -135,7 +135,7 @@ class Link(AnyLink):
     def for_tracing(self) -> Self:
         return replace(self, code=None, vectors_per_channel=1)
 
-    def _sample(self, drops: range, snr_db: tuple[Any, Any], generator: torch.Generator) -> Batch:
+    def sample(self, drops: range, snr_db: tuple[Any, Any], generator: torch.Generator) -> Batch:
         drawn = self.source.draw(drops, generator)
         shape = len(drops), self.vectors, self.source.users
         x, bits, message = random_symbols(generator, shape, self.constellation, self.code)

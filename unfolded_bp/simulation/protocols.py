@@ -18,6 +18,7 @@ from unfolded_bp.errors import UsageError, check_integer
 from unfolded_bp.modulation import Constellation
 from unfolded_bp.simulation.measures.measure import Measure, all_measures
 from unfolded_bp.simulation.snr import snr_range
+from unfolded_bp.tools.files import import_siblings
 from unfolded_bp.tools.tensors import full_precision, synchronise
 
 Result = TypeVar("Result")
@@ -61,12 +62,18 @@ class AnyBatch(Protocol):
 
 
 class AnyLink(ABC):
-    """Draws batches from a seed."""
+    """Draws batches from a seed. Defining a subclass makes its name valid as `link.subclass`."""
 
+    subclasses: ClassVar[dict[str, type["AnyLink"]]] = {}
     given: ClassVar[str]  # the kind of `Model` that its batches are given to
     source: ChannelSource
     constellation: Constellation
     code: Any  # None, or what has `message_length`, `outer_iterations`, `decode` and `extrinsic`
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if AnyLink not in cls.__bases__:
+            AnyLink.subclasses[cls.__name__] = cls
 
     @property
     @abstractmethod
@@ -91,9 +98,7 @@ class AnyLink(ABC):
         """What decides the samples, under the names of the commands' keys."""
 
     @abstractmethod
-    def _sample(
-        self, drops: range, snr_db: tuple[Any, Any], generator: torch.Generator
-    ) -> AnyBatch:
+    def sample(self, drops: range, snr_db: tuple[Any, Any], generator: torch.Generator) -> AnyBatch:
         """The drops with these numbers, each at an SNR from this range."""
 
     @property
@@ -171,7 +176,7 @@ class AnyLink(ABC):
         generator = torch.Generator(device).manual_seed(batch_seed(seed, stream, index))
         first = drops * (index if turn is None or self.source.distinct is None else turn)
         with full_precision(device):
-            return self._sample(range(first, first + drops), ends, generator)
+            return self.sample(range(first, first + drops), ends, generator)
 
     def _channel_identity(self) -> dict[str, Any]:
         return {"channel": self.source.identity(), "source": self.source.summary()}
@@ -188,6 +193,12 @@ class AnyLink(ABC):
                 f"antennas x users x vectors a channel is {self.edges}, past the limit of "
                 f"{MOST_EDGES}"
             )
+
+
+def subclasses_of(base: type[AnyLink]) -> dict[str, type[AnyLink]]:
+    """By name: those of the files in this folder, and the user's."""
+    import_siblings(__name__)
+    return {name: each for name, each in AnyLink.subclasses.items() if issubclass(each, base)}
 
 
 def random_bits(generator: torch.Generator, *shape: int) -> Bool[Tensor, "..."]:

@@ -196,7 +196,7 @@ class SlotLink(AnyLink):
     def _counted(self, device: str) -> Counted | None:
         return None if self.impairments is None else self.impairments.masks(device)
 
-    def _sample(
+    def sample(
         self, drops: range, snr_db: tuple[Any, Any], generator: torch.Generator
     ) -> SlotBatch:
         if not drops:
