@@ -7,7 +7,7 @@ The names here are the public interface. Each is imported on first use, so that 
 import importlib
 from typing import Any
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _HOMES = {
     "load_detector": "detectors.loading",
