@@ -27,7 +27,7 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the workers, and what they start, sha
     os.environ["OMP_NUM_THREADS"] = "1"
 
 
-class Outcome(NamedTuple):
+class Run(NamedTuple):
     error: str | None  # the message with which the command exited
     printed: str
     out: Path
@@ -84,7 +84,7 @@ def command(tmp_path, monkeypatch, capsys):
                 error = str(stop.code) if stop.code else None
         assert (error is not None) == fails, error
         captured = capsys.readouterr()
-        return Outcome(error, captured.out + captured.err, tmp_path / out)
+        return Run(error, captured.out + captured.err, tmp_path / out)
 
     return run
 

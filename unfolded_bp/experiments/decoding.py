@@ -16,7 +16,7 @@ from unfolded_bp.errors import check_number, warn
 from unfolded_bp.experiments.devices import announce_compilation, existing_device
 from unfolded_bp.experiments.diagnosis import advice
 from unfolded_bp.experiments.folder import claimed
-from unfolded_bp.experiments.recorded import Recording
+from unfolded_bp.experiments.recording import Recording
 from unfolded_bp.receivers.loading import load_receiver
 from unfolded_bp.receivers.receiver import Receiver
 from unfolded_bp.report.slot_figure import slot_figure

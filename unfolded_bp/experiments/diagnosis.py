@@ -6,7 +6,7 @@ from dataclasses import asdict
 import numpy as np
 import torch
 
-from unfolded_bp.experiments.recorded import Recording
+from unfolded_bp.experiments.recording import Recording
 from unfolded_bp.receivers.loading import load_receiver
 
 # Soft symbols could lock onto a user whose pilots are wrong, so these stages read pilots alone.

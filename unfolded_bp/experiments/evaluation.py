@@ -18,8 +18,9 @@ from unfolded_bp.errors import (
     check_number,
     construct,
 )
-from unfolded_bp.experiments import contenders, folder, identity
+from unfolded_bp.experiments import folder, identity
 from unfolded_bp.experiments.devices import announce_compilation, existing_device
+from unfolded_bp.experiments.line_up import contenders_from
 from unfolded_bp.report import terminal
 from unfolded_bp.report.reference import read_reference
 from unfolded_bp.report.results import COUNTS_FILE, Results
@@ -28,7 +29,7 @@ from unfolded_bp.simulation.monte_carlo import MonteCarlo
 from unfolded_bp.simulation.protocols import MOST_EDGES, AnyLink
 from unfolded_bp.simulation.ranks import joined
 from unfolded_bp.simulation.snr import AXES, SNR_LIMIT_DB, axis_offset_db
-from unfolded_bp.simulation.stopping import Grid, StopRule
+from unfolded_bp.simulation.stopping import SnrGrid, StopRule
 from unfolded_bp.tools.backend import BACKENDS, using_backend
 from unfolded_bp.tools.progress import progress_bar
 from unfolded_bp.tools.tensors import evaluating, full_precision
@@ -101,9 +102,9 @@ def evaluate(
     if stop.metric == "ser" and link.code is not None:
         raise UsageError("metric=ser is for uncoded links: with a code, block errors are counted")
     if snr_db is None:
-        grid = construct(Grid.sweep, sweep or {})
+        grid = construct(SnrGrid.sweep, sweep or {})
     else:
-        grid = Grid.listed(snr_db, (sweep or {}).get("rate", 1e-4))
+        grid = SnrGrid.listed(snr_db, (sweep or {}).get("rate", 1e-4))
     axis, seed = check_choice("snr_axis", snr_axis, AXES), check_integer("seed", seed, 0)
     offset_db = axis_offset_db(axis, link.information_bits, link.total_power)
     marks = (
@@ -115,7 +116,7 @@ def evaluate(
         stack.enter_context(using_backend(check_choice("backend", backend, BACKENDS)))
         stack.enter_context(full_precision(device))  # for the rivals too
         ranks = stack.enter_context(joined())
-        chosen = contenders.chosen(detectors, link, backend, device, seed)
+        chosen = contenders_from(detectors, link, backend, device, seed)
         for each in chosen:
             if isinstance(each.subject, nn.Module):
                 stack.enter_context(evaluating(each.subject))

@@ -18,7 +18,7 @@ from unfolded_bp.errors import UsageError, check_integer, warn
 from unfolded_bp.experiments import folder, identity
 from unfolded_bp.experiments.devices import announce_compilation, existing_device, named_device
 from unfolded_bp.experiments.migration import began_as_an_earlier_preset
-from unfolded_bp.experiments.state import state_of
+from unfolded_bp.experiments.own_state import state_of
 from unfolded_bp.layers.stage import all_families
 from unfolded_bp.report.board import TrainingBoard
 from unfolded_bp.report.training import Training

@@ -16,7 +16,7 @@ from torch import nn
 
 from unfolded_bp.detectors import weights
 from unfolded_bp.detectors.model import Model
-from unfolded_bp.experiments.state import state_of
+from unfolded_bp.experiments.own_state import state_of
 from unfolded_bp.simulation.bound import Bound
 from unfolded_bp.simulation.protocols import AnyLink, Contender
 from unfolded_bp.tools.formats import ADDED, ANYTHING

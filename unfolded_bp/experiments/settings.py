@@ -12,7 +12,7 @@ from unfolded_bp.detectors import weights
 from unfolded_bp.detectors.loading import describe, weights_file
 from unfolded_bp.detectors.model import Model
 from unfolded_bp.errors import UsageError, check_choice, construct
-from unfolded_bp.experiments.contenders import load_model
+from unfolded_bp.experiments.line_up import load_model
 from unfolded_bp.modulation import Constellation
 from unfolded_bp.simulation.link import Link
 from unfolded_bp.simulation.protocols import AnyLink, subclasses_of

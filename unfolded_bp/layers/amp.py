@@ -19,7 +19,7 @@ from unfolded_bp.modulation import Constellation
 from unfolded_bp.planes import to_planes
 
 
-class Model(NamedTuple):
+class WeightedObservation(NamedTuple):
     seen: Observation
     weights: Float[Tensor, "D 1 M"]  # 1 / N for each user, and 0 for an idle one
 
@@ -31,7 +31,7 @@ class AmpLayer(nn.Module):
         super().__init__()
         self.constellation = constellation
 
-    def forward(self, belief: Belief, model: Model) -> Belief:
+    def forward(self, belief: Belief, model: WeightedObservation) -> Belief:
         seen, weights = model
         x, variance = self.constellation.moments(belief.q, belief.p)
         interference = (variance.sum(-2) * weights).sum(-1, keepdim=True)  # (M / N) w
@@ -52,5 +52,7 @@ class Amp(Stage):
     def __init__(self, constellation: Constellation, first: bool, layers: int) -> None:
         super().__init__(AmpLayer(constellation) for _ in range(layers))
 
-    def prepare(self, observation: Observation) -> Model:
-        return Model(observation.without_idle(), ~observation.idle() / observation.sizes_in_use[0])
+    def prepare(self, observation: Observation) -> WeightedObservation:
+        return WeightedObservation(
+            observation.without_idle(), ~observation.idle() / observation.sizes_in_use[0]
+        )

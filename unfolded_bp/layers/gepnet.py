@@ -51,7 +51,7 @@ class Network(nn.Module):
         state: Float[Tensor, "D T K S"],
         memory: Float[Tensor, "D T K H"],
         cavity: Float[Tensor, "D T K 2"],
-        model: "Model",
+        model: "RealModel",
     ) -> tuple[Float[Tensor, "D T K S"], Float[Tensor, "D T K H"]]:
         """One round."""
         noise = model.noise.unsqueeze(-1).expand(*state.shape[:-1], 1)
@@ -67,7 +67,7 @@ class Network(nn.Module):
         return self.state(memory), memory
 
 
-class Model(NamedTuple):
+class RealModel(NamedTuple):
     """The real-valued model, and the network that all layers share."""
 
     gram: Float[Tensor, "D 1 K K"]  # H^T H
@@ -85,7 +85,7 @@ class GepNetLayer(nn.Module):
         super().__init__()
         self.constellation, self.damping = constellation, damping
 
-    def forward(self, belief: Belief, model: Model) -> Belief:
+    def forward(self, belief: Belief, model: RealModel) -> Belief:
         network, matched = model.network, model.matched
         if self.damping is None:
             precision, shift = torch.full_like(matched, 2.0), torch.zeros_like(matched)
@@ -121,7 +121,7 @@ class GepNetLayer(nn.Module):
         )
 
 
-def _cavities(model: Model, precision: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
+def _cavities(model: RealModel, precision: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
     """Each unknown's marginal without its own site: precision times mean, and precision."""
     # Sites reach 1e5 and are then subtracted, which single precision cannot bear.
     gram, matched = (model.gram / model.noise.unsqueeze(-1)).double(), model.matched / model.noise
@@ -151,7 +151,7 @@ class GepNet(Stage):
         )
         self.network = Network(constellation.level_count)
 
-    def prepare(self, observation: Observation) -> Model:
+    def prepare(self, observation: Observation) -> RealModel:
         heard = ~observation.idle().repeat(1, 1, 2).unsqueeze(-2)
         others = ~torch.eye(heard.shape[-1], dtype=torch.bool, device=heard.device)
         observation = observation.without_idle()
@@ -162,4 +162,4 @@ class GepNet(Stage):
         edges = self.network.edge(-real_gram.unsqueeze(-1).to(self.network.edge.weight.dtype))
         matched = to_planes(observation.y @ h.conj()).flatten(-2)
         senders = (heard & others).to(edges.dtype)
-        return Model(real_gram, matched, observation.n0 / 2, edges, senders, self.network)
+        return RealModel(real_gram, matched, observation.n0 / 2, edges, senders, self.network)

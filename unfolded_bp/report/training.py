@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from unfolded_bp.detectors.model import Model
 from unfolded_bp.report.tables import as_html, as_text
-from unfolded_bp.training.module import Record
+from unfolded_bp.training.module import History
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -44,7 +44,7 @@ class Training:
     validation: list[tuple[str, int, int, int]]
 
     @classmethod
-    def of(cls, detector: Model, record: Record, start_values: Values) -> "Training":
+    def of(cls, detector: Model, record: History, start_values: Values) -> "Training":
         pairs = zip(record.start, record.best, strict=True)
         cells = [(now.label, now.bits, before.errors, now.errors) for before, now in pairs]
         return cls(learned_values(detector), start_values, record.best_step, record.scores, cells)

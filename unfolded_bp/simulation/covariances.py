@@ -26,13 +26,13 @@ def covariances_of(link: Any, device: str, width: int) -> Covariances:
     """`width` is the number of neighbouring subcarriers that `frequency` spans."""
     link, size = link.over(link.source.others()), link.batch_drops
     sums: list[Any] = [0, 0, 0]
-    real = link.impairments
+    impairments = link.impairments
     with torch.inference_mode(False), torch.no_grad():
         for index, first in enumerate(starts := range(0, _SLOTS, size)):
             generator = torch.Generator(device).manual_seed(batch_seed(0, Stream.TRAINING, index))
             h = link.channels(range(first, first + size), generator).h
-            if real is not None:
-                h = real.turned(h, real.offsets(size, generator))
+            if impairments is not None:
+                h = impairments.turned(h, impairments.offsets(size, generator))
             h = Windows.over(h.shape[2], width).cut(h, 2)  # [D, S, W, width, N, M]
             for k, axis in enumerate((1, 3, 4)):
                 rows = h.movedim((5, axis), (0, 1)).flatten(2).to(torch.complex128)
@@ -40,7 +40,7 @@ def covariances_of(link: Any, device: str, width: int) -> Covariances:
         if link.source.users_are_alike:
             sums = [each.mean(0).expand_as(each) for each in sums]
         gains = sums[0].diagonal(dim1=1, dim2=2).real.mean(1).clamp_min(1e-30).view(-1, 1, 1)
-        if real is not None:  # that a user is silent is no part of its model
-            powers = [10 ** (real.power_db[user] / 10) for user in real.slot.owners]
+        if impairments is not None:  # that a user is silent is no part of its model
+            powers = [10 ** (impairments.power_db[user] / 10) for user in impairments.slot.owners]
             sums[1] = sums[1] * gains.new_tensor(powers).view(-1, 1, 1)
         return Covariances(sums[0] / gains, sums[1], sums[2] / gains)

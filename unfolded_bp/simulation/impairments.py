@@ -127,13 +127,17 @@ class Impairments:
 
 
 @lru_cache(maxsize=32)
-def _masks(real: Impairments, device: str) -> Counted:
-    lengths = real.slot.lengths
+def _masks(impairments: Impairments, device: str) -> Counted:
+    lengths = impairments.slot.lengths
     with torch.inference_mode(False):
-        streams = torch.tensor([[user in real.counted] for user in real.slot.owners], device=device)
-        ends = torch.tensor([[own * (user in real.counted)] for user, own in enumerate(lengths)])
+        streams = torch.tensor(
+            [[user in impairments.counted] for user in impairments.slot.owners], device=device
+        )
+        ends = torch.tensor(
+            [[own * (user in impairments.counted)] for user, own in enumerate(lengths)]
+        )
         message = (torch.arange(max(lengths)) < ends).to(device)
-        return Counted(real.slot.layout(device).carries & streams, message)
+        return Counted(impairments.slot.layout(device).carries & streams, message)
 
 
 def offset_in_time(

@@ -18,7 +18,7 @@ from unfolded_bp.simulation.memory import peak_bytes
 from unfolded_bp.simulation.protocols import AnyBatch, AnyLink, Contender, Stream, batch_seed
 from unfolded_bp.simulation.ranks import Ranks
 from unfolded_bp.simulation.scoring import Score, score
-from unfolded_bp.simulation.stopping import Grid, StopRule
+from unfolded_bp.simulation.stopping import SnrGrid, StopRule
 from unfolded_bp.tools.tensors import seeded
 
 _WARM_UP_DROPS = 8
@@ -46,7 +46,7 @@ class MonteCarlo:
 
     link: AnyLink
     contenders: Sequence[Contender]
-    grid: Grid
+    grid: SnrGrid
     stop: StopRule
     batch: int
     seed: int = 0

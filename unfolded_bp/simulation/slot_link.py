@@ -131,8 +131,12 @@ class SlotLink(AnyLink):
 
     @property
     def total_power(self) -> float:
-        real = self.impairments
-        return super().total_power if real is None else sum(gain**2 for gain in real.gains)
+        impairments = self.impairments
+        return (
+            super().total_power
+            if impairments is None
+            else sum(gain**2 for gain in impairments.gains)
+        )
 
     @property
     def vectors(self) -> int:
@@ -213,23 +217,25 @@ class SlotLink(AnyLink):
         return self._impaired(batch, self.impairments, drops, generator)
 
     def _impaired(
-        self, batch: SlotBatch, real: Impairments, drops: range, generator: torch.Generator
+        self, batch: SlotBatch, impairments: Impairments, drops: range, generator: torch.Generator
     ) -> SlotBatch:
         """`batch.y` is its noise so far. What is drawn here comes last, and so changes no slot."""
-        h, grid = batch.h * constant(real.gains, batch.true_n0), real.slot.grid
-        offsets, interference = real.offsets(len(drops), generator), None
-        turned = real.turned(h, offsets)
-        if real.offset_domain == "time":
+        h, grid = batch.h * constant(impairments.gains, batch.true_n0), impairments.slot.grid
+        offsets, interference = impairments.offsets(len(drops), generator), None
+        turned = impairments.turned(h, offsets)
+        if impairments.offset_domain == "time":
             y = offset_in_time(h * batch.x[..., None, :], offsets, grid) + batch.y
         else:
             y = _through(turned, batch.x) + batch.y
-        if count := real.interferers:
-            first = max(real.slot.layers)
+        if count := impairments.interferers:
+            first = max(impairments.slot.layers)
             numbers = range(first, first + math.ceil(count / self.source.users))
             others = torch.cat([each.h for each in self._draws(drops, generator, numbers)], -1)
-            interference, heard = real.interference(others[..., :count], batch.true_n0, generator)
+            interference, heard = impairments.interference(
+                others[..., :count], batch.true_n0, generator
+            )
             y = y + heard
-        n0 = batch.true_n0 * 10 ** (real.n0_error_db / 10) if real.gives_n0 else None
+        n0 = batch.true_n0 * 10 ** (impairments.n0_error_db / 10) if impairments.gives_n0 else None
         truth: dict[str, Any] = {"h": turned, "offsets": offsets, "interference": interference}
         return replace(batch, y=y, n0=n0, counted=self._counted(str(y.device)), **truth)
 
@@ -241,8 +247,8 @@ def _through(h: Complex[Tensor, "D #S #F N M"], x: Complex[Tensor, "D S F M"]) -
 def _of_pusch(options: Mapping[str, Any], users: int) -> tuple[Pusch, Impairments]:
     if not isinstance(options, Mapping):
         raise UsageError(f"pusch must be a mapping of the link's keys, not {options!r}")
-    sent, real = ([each.name for each in fields(kind)[1:]] for kind in (Pusch, Impairments))
+    sent, impairments = ([each.name for each in fields(kind)[1:]] for kind in (Pusch, Impairments))
     for key in (options := in_scope(options)):
-        check_choice("key of link=pusch", key, sent + real)
+        check_choice("key of link=pusch", key, sent + impairments)
     slot = Pusch(users, **{key: options[key] for key in sent if key in options})
-    return slot, Impairments(slot, **{key: options[key] for key in real if key in options})
+    return slot, Impairments(slot, **{key: options[key] for key in impairments if key in options})

@@ -36,7 +36,7 @@ class StopRule:
 
 
 @dataclass(frozen=True)
-class Grid:
+class SnrGrid:
     """The SNRs in dB, and the error rate of interest."""
 
     snrs: tuple[float, ...]
@@ -46,7 +46,7 @@ class Grid:
     @classmethod
     def sweep(
         cls, start: float = -8, step: float = 1, stop: float = 30, rate: float = 1e-4
-    ) -> "Grid":
+    ) -> "SnrGrid":
         start = check_number("sweep.start", start, -SNR_LIMIT_DB, SNR_LIMIT_DB)
         span = check_number("sweep.stop", stop, start, SNR_LIMIT_DB) - start
         if check_number("sweep.step", step) <= span / MOST_POINTS:
@@ -55,7 +55,7 @@ class Grid:
         return cls(snrs, check_number("sweep.rate", rate, 0, 1), ends_early=True)
 
     @classmethod
-    def listed(cls, snr_db: Any, rate: float) -> "Grid":
+    def listed(cls, snr_db: Any, rate: float) -> "SnrGrid":
         snrs = tuple(dict.fromkeys(snr_list(snr_db)))
         return cls(snrs, check_number("sweep.rate", rate, 0, 1), ends_early=False)
 

@@ -28,7 +28,7 @@ _LOGGED_EVERY = 5
 
 
 @dataclass
-class Record:
+class History:
     """How the training has gone so far."""
 
     start: Validation
@@ -73,16 +73,16 @@ class Learner(lightning.LightningModule):
         turns = [(each, k) for each in scenarios for k in range(each.weight)]
         self._round = sorted(turns, key=lambda turn: (turn[1] + 0.5) / turn[0].weight)
         self._record_is_stale = False
-        self._record: Record | None = None
+        self._record: History | None = None
         self._by_modulation: dict[int, Contender] = {}
         self._last_loss = torch.zeros(())
 
     @property
-    def record(self) -> Record:
+    def record(self) -> History:
         """Made, on first use, from the starting weights."""
         if self._record is None:
             start = self._validate()
-            self._record = Record(start, start, 0, weights.values_of(self.detector))
+            self._record = History(start, start, 0, weights.values_of(self.detector))
             self._publish(start, improved=True)
         return self._record
 
@@ -184,7 +184,7 @@ class Learner(lightning.LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         stored = checkpoint["unfolded_bp"]["record"]
         cells = {name: [Cell(**cell) for cell in stored[name]] for name in ("start", "best")}
-        self._record = Record(**{**stored, **cells})
+        self._record = History(**{**stored, **cells})
         self._record_is_stale = checkpoint["unfolded_bp"]["format_version"] < formats.CHECKPOINT
         checkpoint.get("callbacks", {}).pop("Timer", None)  # `max_time` is for each start
         # Lightning would take one more batch for the old epoch, and so validate, and choose the

@@ -31,7 +31,9 @@ from unfolded_bp.tools.tensors import seeded
 _REFERENCE = re.compile(r".+\.py:\w+|[\w.]{2,}:[\w.]+")  # FILE.py:NAME or MODULE:NAME
 
 
-def chosen(detectors: Any, link: AnyLink, backend: str, device: str, seed: int) -> list[Contender]:
+def contenders_from(
+    detectors: Any, link: AnyLink, backend: str, device: str, seed: int
+) -> list[Contender]:
     """From one detector, a list, or a mapping from names. A repeat counts once."""
     is_named = isinstance(detectors, Mapping) and not {"stages", "preset", "call"} & set(detectors)
     sources = detectors.items() if is_named else [(None, each) for each in as_list(detectors)]
