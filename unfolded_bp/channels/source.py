@@ -97,9 +97,9 @@ class ChannelSource:
         is_unnamed_model = "kind" not in vars(cls) and {"channels", "responses"} & set(vars(cls))
         if not cls.is_built_in() or is_unnamed_model:
             cls.kind = cls.__name__
-        if not cls.is_built_in():
-            if cls.kind in all_kinds() and all_kinds()[cls.kind].is_built_in():
-                raise UsageError(f"{cls.kind} is the name of a built-in channel: choose another")
+        known = None if cls.is_built_in() else all_kinds().get(cls.kind)
+        if known is not None and known.is_built_in():
+            raise UsageError(f"{cls.kind} is the name of a built-in channel: choose another")
         if "kind" in vars(cls):  # a base of built-in sources has none
             ChannelSource.kinds[cls.kind] = cls
 
