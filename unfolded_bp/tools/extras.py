@@ -19,7 +19,9 @@ def sionna(module: str, purpose: str) -> ModuleType:
         with keeping_seeds():
             return importlib.import_module(f"sionna.{module}")
     except ModuleNotFoundError:
-        raise UsageError(f"{purpose} needs Sionna: pip install 'sionna-no-rt>=2.2,<3'") from None
+        raise UsageError(
+            f"{purpose} needs the extra `sionna`: pip install 'unfolded-bp[sionna]'"
+        ) from None
 
 
 @contextmanager
