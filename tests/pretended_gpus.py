@@ -119,7 +119,7 @@ class Devices(TorchFunctionMode):
 class Tf32(TorchDispatchMode):
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         is_product = function.overloadpacket.__name__ in ("mm", "bmm")
-        if is_product and torch.backends.cuda.matmul.fp32_precision == "tf32":
+        if is_product and torch.backends.cuda.matmul.allow_tf32:
             with torch._C.DisableTorchFunction():
                 args = [with_ten_bits(each) for each in args]
         return function(*args, **(kwargs or {}))

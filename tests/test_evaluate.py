@@ -9,7 +9,7 @@ import time
 
 import pytest
 import torch
-from conftest import NO_PICTURES, Outcome, finish
+from conftest import NO_PICTURES, Run, finish
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import unfolded_bp as ubp
@@ -228,7 +228,7 @@ def test_two_ranks_give_the_counts_of_one_process(command, spawn, tmp_path):
         spawn(*torchrun, "--nproc-per-node=2", "evaluate.py", *LONG, NO_PICTURES, "out=two")
     )
     assert printed.count("Es/N0  Eb/N0") == 1
-    assert Outcome(None, "", tmp_path / "two").counts() == command("evaluate", *LONG).counts()
+    assert Run(None, "", tmp_path / "two").counts() == command("evaluate", *LONG).counts()
 
 
 @pytest.mark.parametrize("launcher", ["basic", "submitit_local"])
@@ -238,4 +238,4 @@ def test_a_sweep_gives_each_job_its_folder(command, spawn, tmp_path, launcher):
     finish(spawn("evaluate.py", *sweep, *options, NO_PICTURES))
     for job, users in enumerate((8, 16)):
         alone = command("evaluate", *options, f"system.users={users}", out=f"alone{job}")
-        assert Outcome(None, "", tmp_path / "sweep" / str(job)).counts() == alone.counts()
+        assert Run(None, "", tmp_path / "sweep" / str(job)).counts() == alone.counts()

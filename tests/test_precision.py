@@ -62,19 +62,26 @@ def test_layers_of_ones_own_keep_their_precision_and_are_warned():
         assert detector(batch.y, batch.h, batch.n0).isfinite().all()
 
 
-@pytest.mark.parametrize("switch", ["older", "newer"])
-def test_tf32_is_off_inside_and_as_it_was_afterwards(switch):
-    products = torch.backends.cuda.matmul
+def test_tf32_is_off_inside_and_as_it_was_afterwards():
     try:
-        if switch == "older":
-            torch.set_float32_matmul_precision("high")
-        else:
-            products.fp32_precision = "tf32"
+        torch.set_float32_matmul_precision("high")
         with full_precision("cpu"):
             with full_precision("cpu"):
                 pass
+            assert not torch.backends.cuda.matmul.allow_tf32
+        assert torch.backends.cuda.matmul.allow_tf32
+        assert torch.get_float32_matmul_precision() == "high"
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+@pytest.mark.skipif(torch.__version__ < "2.9", reason="this PyTorch has no such switch")
+def test_tf32_by_the_switch_of_one_backend_is_off_inside_too():
+    products = torch.backends.cuda.matmul
+    try:
+        products.fp32_precision = "tf32"
+        with full_precision("cpu"):
             assert products.fp32_precision == "ieee" and not products.allow_tf32
         assert products.fp32_precision == "tf32"
-        assert switch == "newer" or torch.get_float32_matmul_precision() == "high"
     finally:
         torch.set_float32_matmul_precision("highest")

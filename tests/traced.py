@@ -11,7 +11,8 @@ for name in FAMILIES:
     expected = detector.trace(*arguments)[-1].llr
     torch.compiler.reset()
     compiled = torch.compile(detector, fullgraph=True, backend="eager")
-    drops, vectors = (torch.export.Dim(axis, min=2) for axis in ("drops", "vectors"))
+    # PyTorch 2.7 refuses an axis that might be as long as the largest integer.
+    drops, vectors = (torch.export.Dim(axis, min=2, max=2**62) for axis in ("drops", "vectors"))
     free = {0: drops, 1: vectors}, {0: drops}, {0: drops}
     other = sample(8, 4, detector.constellation.bits_per_symbol, drops=5, vectors=7)
     exported = torch.export.export(detector, (other.y, other.h, other.n0), dynamic_shapes=free)

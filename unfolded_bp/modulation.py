@@ -151,7 +151,7 @@ class Constellation:
 
     @property
     def _labels(self) -> list[tuple[int, ...]]:
-        return list(itertools.product((0, 1), repeat=self.bits_per_symbol // 2))
+        return list(itertools.product(*[(0, 1)] * (self.bits_per_symbol // 2)))
 
     def _along_first(self, like: Tensor) -> Tensor:
         return self.levels(like).view(-1, *[1] * like.ndim)

@@ -157,7 +157,7 @@ def _broadcast(*shapes: tuple[int, ...]) -> tuple[int, ...] | None:
 def noise_tensor(n0: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
     if isinstance(n0, complex) or (isinstance(n0, Tensor) and n0.is_complex()):
         raise UsageError("n0 is a variance and must be real, not complex")
-    if isinstance(n0, int | float | np.number):
+    if isinstance(n0, (int, float, np.number)):  # PyTorch 2.7 cannot compile a union
         return torch.full((), float(n0), dtype=dtype, device=device)  # no copy to a GPU
     try:
         return (

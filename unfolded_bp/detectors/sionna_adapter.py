@@ -44,7 +44,11 @@ class SionnaDetector(nn.Module):
     def forward(self, y: Any, h: Any, s: Any, prior: Any = None) -> Shaped[Tensor, "..."]:
         """Whiten the noise and detect. With a prior, soft outputs are extrinsic."""
         wanted = None if torch.compiler.is_compiling() else output_of_wrapper(self)
-        if torch.compiler.is_compiling() and self.output != "symbol" and is_held_for_symbols(self):
+        if (
+            torch.compiler.is_compiling()
+            and self.output != "symbol"
+            and is_held_for_symbols(id(self))
+        ):
             # Unless it must make one graph, the compiler now runs the call uncompiled instead.
             raise UsageError(
                 "a Sionna block wants symbols of this adapter, which cannot see its caller under "
@@ -69,7 +73,7 @@ class SionnaDetector(nn.Module):
 
     def _labels(self, like: Tensor) -> Float[Tensor, "points bits"]:
         bits = self.detector.constellation.bits_per_symbol
-        return constant(tuple(itertools.product((0, 1), repeat=bits)), like)
+        return constant(tuple(itertools.product(*[(0, 1)] * bits)), like)
 
     def _bit_llrs(self, logits: Float[Tensor, "*batch points"]) -> Float[Tensor, "*batch bits"]:
         labels = self._labels(logits)

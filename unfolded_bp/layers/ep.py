@@ -77,7 +77,8 @@ class EpLayer(nn.Module):
         return Belief(q, p, Memory(precision, shift, (q, p) if self.is_witness else witness))
 
     def _update_sites(self, belief: Belief, likelihood: Likelihood) -> tuple[Tensor, Tensor]:
-        old_precision, old_shift = torch.broadcast_tensors(*belief.memory[:2])
+        old: Memory = belief.memory
+        old_precision, old_shift = torch.broadcast_tensors(old.precision, old.shift)
         gain = 1.0 if self.gain is None else self.gain()
         if likelihood.log_prior is None:
             mean, variance = self.constellation.moments(belief.q, belief.p, gain)

@@ -5,7 +5,7 @@ distribution. One network serves all layers and any number of users. This file u
 that `unfolded_bp` offers to any user's layers, so it can be copied as the start of a new family.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import torch
 from jaxtyping import Float
@@ -67,7 +67,8 @@ class Network(nn.Module):
         return self.state(memory), memory
 
 
-class RealModel(NamedTuple):
+@dataclass(frozen=True)
+class RealModel:
     """The real-valued model, and the network that all layers share."""
 
     gram: Float[Tensor, "D 1 K K"]  # H^T H
@@ -98,7 +99,7 @@ class GepNetLayer(nn.Module):
             precision, shift = self._sites(belief, self.damping())
         q, p = _cavities(model, precision, shift)
         cavity = torch.stack((q / p, 1 / p), -1).clamp(-_LARGEST_FEATURE, _LARGEST_FEATURE)
-        narrow = model._replace(noise=model.noise.to(state.dtype))
+        narrow = replace(model, noise=model.noise.to(state.dtype))
         for _ in range(_ROUNDS):
             state, memory = network(state, memory, cavity.to(state.dtype), narrow)
         shape = 2, belief.q.shape[-1]

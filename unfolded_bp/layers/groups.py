@@ -1,6 +1,6 @@
 """Each group's share of the beam-domain model, for the two MMSE-BP families."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import torch
 from jaxtyping import Complex, Int
@@ -11,7 +11,8 @@ from unfolded_bp.layers.observation import Observation
 SCOPES = ("groups", "array")
 
 
-class Groups(NamedTuple):
+@dataclass(frozen=True)
+class Groups:
     """r_g and Xi_g of eq. (7), and the sets S_g of eq. (8)."""
 
     r: Complex[Tensor, "D G B T"]

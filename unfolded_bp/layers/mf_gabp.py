@@ -102,7 +102,7 @@ class MfGabpLayer(nn.Module):
 
     @property
     def activation(self) -> Any:
-        return self.get_submodule("f2" if self.sigma is None else "f3")
+        return self.f2 if self.sigma is None else self.f3
 
     def forward(self, belief: Belief, graph: Graph) -> Belief:
         beta, sums, residuals = (list(part) for part in belief.memory)

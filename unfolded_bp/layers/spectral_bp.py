@@ -55,7 +55,7 @@ class Undecomposed(NamedTuple):
     n0: Float[Tensor, "D 1 1 1"]
 
     def filter(self, x: Float[Tensor, "D T 2 M"], variance: Tensor) -> Filtered:
-        r, xi, _ = self.groups
+        r, xi = self.groups.r, self.groups.xi
         own = xi * self.selected
         identity = torch.eye(xi.shape[-2], dtype=xi.dtype, device=xi.device)
         filters = torch.linalg.inv_ex(variance * own @ own.mH + self.n0 * identity).inverse @ own

@@ -1,6 +1,6 @@
 """Each stored format's version, what earlier versions fixed for good, and versioned JSON.
 
-`docs/reference/formats.md` describes the files, and `experiments/migration.py` converts runs.
+`docs/formats.md` describes the files, and `experiments/migration.py` converts runs.
 """
 
 import json

@@ -54,13 +54,17 @@ def output_of_wrapper(detector: nn.Module) -> str | None:
     return None
 
 
-def is_held_for_symbols(detector: nn.Module) -> bool:
-    """Whether some Sionna block for symbols wraps `detector`. Slow: it reads every object."""
+def is_held_for_symbols(detector: int) -> bool:
+    """Whether some Sionna block for symbols wraps the object of this id. It reads every object.
+
+    The compiler of PyTorch 2.7 takes an id as a constant, but no module.
+    """
     blocks = (
         each for each in gc.get_objects() if type(each).__module__ == "sionna.phy.ofdm.detection"
     )
     return any(
-        getattr(each, "_detector", None) is detector and getattr(each, "_output", None) == "symbol"
+        id(getattr(each, "_detector", None)) == detector
+        and getattr(each, "_output", None) == "symbol"
         for each in blocks
     )
 

@@ -13,6 +13,13 @@ import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
 
+# PyTorch 2.9 added a switch of TF32 for each backend.
+_NEWER_SWITCHES: Any = (
+    (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)
+    if hasattr(torch.backends.mkldnn, "matmul")
+    else ()
+)
+
 
 def is_traced(*tensors: Tensor) -> bool:
     """Whether `torch.compile`, `torch.export`, `torch.func` or forward mode is at work."""
@@ -89,10 +96,13 @@ class _ExactProducts:
     def __enter__(self) -> None:
         with self._lock:
             self._inside += 1
-            switches: Any = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
-            if all(each.fp32_precision in ("none", "ieee") for each in switches):
+            if _NEWER_SWITCHES:
+                is_off = all(each.fp32_precision in ("none", "ieee") for each in _NEWER_SWITCHES)
+            else:
+                is_off = torch.get_float32_matmul_precision() == "highest"
+            if is_off:
                 return
-            for each in switches:
+            for each in _NEWER_SWITCHES:
                 self._restore.callback(setattr, each, "fp32_precision", each.fp32_precision)
             # PyTorch has an older switch too, and refuses to read it where the two disagree.
             with suppress(RuntimeError):
