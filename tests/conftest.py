@@ -14,7 +14,7 @@ from jaxtyping import install_import_hook
 from unfolded_bp.cli import launch
 
 ROOT = Path(__file__).resolve().parent.parent
-NO_PICTURES = f"imports=[{ROOT / 'tests' / 'no_pictures.py'}]"
+NO_PICTURES = f"imports=[{ROOT / 'tests' / 'helpers' / 'no_pictures.py'}]"
 
 # In tests, the shapes in these modules' annotations are enforced.
 install_import_hook(

@@ -38,3 +38,28 @@ def test_an_install_trains_and_evaluates_without_writing_to_itself(tmp_path):
     assert "oampnet2@run" in printed
     assert "layered_search" in printed
     assert set(site.rglob("*")) == before
+
+
+def test_run_checks_the_version_and_remakes_a_broken_environment(tmp_path):
+    for name in ("run", "requirements.txt"):
+        shutil.copy(ROOT / name, tmp_path)
+    python = tmp_path / "python"  # stands in for Python, so that nothing is installed
+    python.write_text(
+        '#!/bin/sh\ncase "$1 $2" in\n-c*) exit "$TOO_OLD";;\n'
+        '"-m venv") rm -rf "$4"; mkdir -p "$4/bin"; cp "$0" "$4/bin/python";;\nesac\n'
+    )
+    python.chmod(0o755)
+
+    def run(too_old):
+        environment = {**os.environ, "PYTHON": str(python), "TOO_OLD": too_old}
+        return subprocess.run(
+            [tmp_path / "run", "true"], env=environment, capture_output=True, text=True
+        )
+
+    assert "3.11 to 3.13" in run("1").stderr
+    assert not (tmp_path / ".venv").exists()
+    (tmp_path / ".venv" / "bin").mkdir(parents=True)
+    shutil.copy(tmp_path / "requirements.txt", tmp_path / ".venv" / "installed.txt")
+    assert run("0").returncode == 0
+    assert (tmp_path / ".venv" / "bin" / "python").exists()
+    assert not run("0").stderr

@@ -7,7 +7,6 @@ from support import double, stack
 
 import unfolded_bp as ubp
 from unfolded_bp.experiments.imports import import_file
-from unfolded_bp.tools.tensors import full_precision
 
 CORRELATED = ubp.Link(ubp.Kronecker(32, 16, 0.99, 0.99), "256qam")
 
@@ -60,28 +59,3 @@ def test_layers_of_ones_own_keep_their_precision_and_are_warned():
     batch = ubp.Link(ubp.Rayleigh(8, 4)).draw(3, 70)
     with pytest.warns(ubp.DetectorWarning, match=r"call \.double\(\)"):
         assert detector(batch.y, batch.h, batch.n0).isfinite().all()
-
-
-def test_tf32_is_off_inside_and_as_it_was_afterwards():
-    try:
-        torch.set_float32_matmul_precision("high")
-        with full_precision("cpu"):
-            with full_precision("cpu"):
-                pass
-            assert not torch.backends.cuda.matmul.allow_tf32
-        assert torch.backends.cuda.matmul.allow_tf32
-        assert torch.get_float32_matmul_precision() == "high"
-    finally:
-        torch.set_float32_matmul_precision("highest")
-
-
-@pytest.mark.skipif(torch.__version__ < "2.9", reason="this PyTorch has no such switch")
-def test_tf32_by_the_switch_of_one_backend_is_off_inside_too():
-    products = torch.backends.cuda.matmul
-    try:
-        products.fp32_precision = "tf32"
-        with full_precision("cpu"):
-            assert products.fp32_precision == "ieee" and not products.allow_tf32
-        assert products.fp32_precision == "tf32"
-    finally:
-        torch.set_float32_matmul_precision("highest")

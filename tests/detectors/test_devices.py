@@ -63,7 +63,9 @@ def test_no_tensor_lands_on_the_default_device(name, monkeypatch):
 
 @pytest.mark.parametrize("check", ["evaluation", "training", "sionna", "slots", "real_slots"])
 def test_on_pretended_gpus_with_tf32(spawn, check):
-    assert finish(spawn(str(ROOT / "tests" / "on_gpus.py"), check)).split()[-1] == "passed"
+    assert (
+        finish(spawn(str(ROOT / "tests" / "helpers" / "on_gpus.py"), check)).split()[-1] == "passed"
+    )
 
 
 @pytest.mark.parametrize("name", DETECTORS)

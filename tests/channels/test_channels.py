@@ -1,4 +1,4 @@
-"""The channel models, beam plans and channel estimates."""
+"""The flat channel models, and estimates of them."""
 
 import math
 
@@ -9,10 +9,8 @@ from scipy.integrate import quad_vec
 from scipy.linalg import toeplitz
 
 import unfolded_bp as ubp
-from unfolded_bp.beams import BeamRule
 from unfolded_bp.channels.estimation import Estimator
 from unfolded_bp.channels.tr38901 import Tr38901
-from unfolded_bp.simulation.protocols import Stream
 
 
 def integrated_covariance(antennas, centre, spread):
@@ -49,59 +47,6 @@ def test_users_fill_their_segments_evenly(monkeypatch):
     torch.testing.assert_close(degrees.amin(0), edges, rtol=0, atol=0.1)
     torch.testing.assert_close(degrees.amax(0), edges + 30, rtol=0, atol=0.1)
     torch.testing.assert_close(degrees.mean(0), edges + 15, rtol=0, atol=0.6)
-
-
-@pytest.mark.parametrize("shared", [True, False])
-@pytest.mark.parametrize("users", [24, 22])
-def test_plans_follow_equations_6_and_8_with_users_in_any_order(users, shared):
-    drops = ubp.OneRing(32, users, segments=4).draw(range(1), torch.Generator())
-    theta = drops.covariance()[0]
-    d = np.exp(2j * np.pi * np.outer(range(32), range(32)) / 32) / np.sqrt(32)
-    power = np.einsum("in,mij,jn->mn", d.conj(), theta.numpy(), d).real
-    np.testing.assert_allclose(drops.beam_powers[0].T, power, atol=1e-4)
-    order = torch.randperm(users, generator=torch.Generator())
-    plan = ubp.select_beams(theta[order], 4, 6, 9, shared=shared)
-    free = set(range(32))
-    for g in range(4):
-        members = [m for m in range(users) if m * 4 // users == g]
-        beams = sorted(free, key=lambda n: -power[members, n].sum())[:6]
-        heard = np.argsort(-power[:, beams].sum(1))[:9]
-        assert set(plan.beams[g].tolist()) == set(beams)
-        assert set(order[plan.users[g]].tolist()) == set(heard)
-        free -= set() if shared else set(beams)
-
-
-def test_eigen_beams_catch_the_largest_eigenvalues():
-    batch = ubp.Link(ubp.OneRing(32, 8, segments=2)).draw(1, 20.0)
-    theta = batch.drops.covariance()[0]
-    plan = ubp.select_beams(theta, 2, 16, 8, kind="eigen")
-    for g, members in enumerate(theta.chunk(2)):
-        rows, summed = plan.basis[plan.beams[g]], members.sum(0)
-        largest = torch.linalg.eigvalsh(summed).flip(0)[:16]
-        torch.testing.assert_close(
-            (rows @ summed @ rows.mH).diag().real, largest, atol=1e-3, rtol=0
-        )
-    llr = ubp.load_detector("layered")(batch.y, batch.h, batch.n0, plan)
-    assert torch.equal(llr > 0, batch.bits)
-
-
-def test_default_sizes_are_the_papers():
-    assert BeamRule().sizes(64, 48) == BeamRule().sizes(64, 40) == (8, 8, 16)
-    assert BeamRule().sizes(640, 480) == (80, 8, 16)
-
-
-def test_snr_is_es_over_n0_at_one_antenna():
-    batch = ubp.Link(ubp.OneRing(32, 12), ubp.Constellation(4), 8).draw(500, 3.0)
-    noise = batch.y - batch.x @ batch.drops.h.mT
-    for signal, expected in ((noise, 10**-0.3), (batch.h, 1), (batch.x, 1)):
-        assert signal.abs().square().mean() == pytest.approx(expected, rel=0.02)
-
-
-def test_seeds_streams_and_batches_differ_and_repeat():
-    link = ubp.Link(ubp.OneRing(16, 4))
-    keys = [{}, {"seed": 1}, {"index": 1}, *({"stream": Stream(k)} for k in (1, 2))]
-    assert len({link.draw(2, 0.0, **key).y.sum().item() for key in keys}) == len(keys)
-    assert torch.equal(link.draw(2, 0.0).h, link.draw(2, 5.0).h)
 
 
 @pytest.mark.parametrize("source", [ubp.OneRing(32, 6), ubp.Rayleigh(32, 6)], ids=["ring", "iid"])

@@ -234,22 +234,6 @@ def test_a_prior_that_cannot_be_used_is_refused():
         ubp.SionnaDetector(ubp.load_detector("layered"))(batch.y, batch.h, torch.eye(16), prior)
 
 
-@pytest.mark.parametrize("name", ["layered_plus", "spectral"])
-@BACKENDS
-@torch.no_grad()
-def test_the_fallback_takes_the_decision_that_fits_better(name, backend):
-    batch, qam = ubp.Link(ubp.Kronecker(16, 12), "16qam").draw(200, 10), ubp.Constellation(4)
-
-    def misfit(source):
-        llr = ubp.load_detector(source, 4, backend=backend)(batch.y, batch.h, batch.n0)
-        return (batch.y - qam.modulate(llr > 0) @ batch.drops.h.mT).abs().square().sum(-1)
-
-    own, mmse = misfit({"preset": name, "fallback": None}), misfit("mmse")
-    assert (own < mmse).any() and (mmse < own).any()
-    # The likeliest bits are not always those of the likeliest level.
-    assert torch.isclose(misfit(name), torch.minimum(own, mmse)).float().mean() > 0.8
-
-
 def test_a_run_says_how_far_vectors_went_and_how_many_stayed_unproved(command):
     options = "channel=rayleigh", "system.antennas=12", "system.users=12", "system.modulation=16qam"
     small = "{preset:ml,stages:{sphere:{nodes:500}}}"

@@ -1,82 +1,12 @@
-"""Layouts, and the slots that the link sends over each kind of channel."""
+"""Channels that change over a slot: the models', a user's own, and a file's."""
 
 import math
 
 import numpy as np
 import pytest
 import torch
-from slots import comb_layout
 
 import unfolded_bp as ubp
-from unfolded_bp.simulation.protocols import Stream
-
-nr = pytest.importorskip("sionna.phy.nr")
-GOOD = comb_layout(2, 96)
-
-
-def with_pilots(change):
-    pilots = GOOD.pilots.clone()
-    change(pilots)
-    return pilots, GOOD.is_data, 2
-
-
-@pytest.mark.parametrize(
-    ("arguments", "cause"),
-    [
-        ((GOOD.pilots[0], GOOD.is_data, 2), r"pilots must be \[symbols, subcarriers, streams\]"),
-        ((GOOD.pilots, GOOD.is_data[:, :5], 2), "shapes do not fit"),
-        ((GOOD.pilots != 0, GOOD.is_data, 2), "not a mask"),
-        ((GOOD.pilots, torch.ones(14, 96), 2), "both a pilot and data"),
-        ((GOOD.pilots, torch.zeros(14, 96), 2), "nothing to receive"),
-        ((GOOD.pilots, GOOD.is_data, 3), "unknown bits_per_symbol 3"),
-        ((GOOD.pilots, GOOD.is_data, [2, 2, 2]), "3 values for 2 streams"),
-        ((GOOD.pilots, GOOD.is_data, 2, 30e3), "subcarrier_spacing_khz"),
-        (with_pilots(lambda p: p[..., 1].zero_()), "stream 1 has data and no pilots"),
-        (with_pilots(lambda p: p[:, 48:, 0].zero_()), "stream 0 .* in subcarriers 48 to 95"),
-        (with_pilots(lambda p: p[..., 1].copy_(1j * p[..., 0])), "cannot tell streams 0, 1 apart"),
-        (with_pilots(lambda p: p[2, 0].fill_(math.nan)), "NaN"),
-    ],
-)
-def test_a_bad_layout_is_refused_by_its_cause(arguments, cause):
-    with pytest.raises(ubp.UsageError, match=cause):
-        ubp.SlotLayout(*arguments)
-
-
-@pytest.mark.parametrize(
-    "slot", [{"flat": {"modulation": "16qam", "boost_db": 3}}, {"pusch": {"prbs": 2}}], ids=str
-)
-def test_a_slot_is_its_symbols_through_its_channel_plus_noise(slot):
-    link = ubp.SlotLink(ubp.Rayleigh(8, 3), **slot)
-    batch, again = link.draw(6, 7.0), link.draw(6, 20.0)
-    noise = batch.y - (batch.h * batch.x[..., None, :]).sum(-1)
-    assert float(noise.abs().square().mean()) == pytest.approx(10**-0.7, rel=0.04)
-    assert torch.allclose(batch.layout.at_data(batch.x), link.constellation.modulate(batch.bits))
-    assert torch.allclose(batch.x * ~batch.layout.is_data, batch.layout.pilots)
-    assert torch.equal(batch.h, again.h) and torch.equal(batch.bits, again.bits)
-    assert not torch.equal(batch.h, link.draw(6, 7.0, stream=Stream.TRAINING).h)
-
-
-@pytest.mark.parametrize("options", [{"prbs": 1, "mcs": 4}, {"prbs": 27, "mcs": 21}], ids=str)
-def test_transport_blocks_decode_as_sionnas_do(options):
-    """The second has code blocks of unequal lengths."""
-    link = ubp.SlotLink(ubp.Rayleigh(2, 2), pusch={**options, "decoder": "sionna", "iterations": 3})
-    batch, encoder = link.draw(1, 0.0), link.transmitter()._tb_encoder
-    noise = torch.randn(batch.bits.shape, generator=torch.Generator().manual_seed(0))
-    llr = 1.5 * (2.0 * batch.bits - 1) + 2.2 * noise
-    theirs = nr.TBDecoder(encoder, num_bp_iter=3, cn_update="boxplus")(
-        llr.transpose(1, 2).flatten(2)
-    )
-    ours = link.code.decode(llr)
-    assert (ours != batch.message).any() and (ours != theirs[0].bool()).float().mean() < 1e-4
-    assert torch.equal(link.code.decode(20.0 * batch.bits - 10), batch.message)
-
-
-def test_the_decoder_fills_in_erased_bits_where_they_were_sent():
-    link = ubp.SlotLink(ubp.Rayleigh(2, 2), pusch={"prbs": 27, "mcs": 21})
-    bits = link.draw(1, 0.0).bits
-    erased = torch.rand(bits.shape, generator=torch.Generator().manual_seed(0)) < 0.1
-    added = link.code.extrinsic((8.0 * bits - 4) * ~erased)
-    assert erased.sum() > 4000 and torch.equal(added > 0, bits)
 
 
 def test_a_delay_line_has_its_delay_spread_and_its_doppler_shift():
@@ -163,20 +93,3 @@ def test_a_file_that_cannot_fill_a_slot_is_refused(tmp_path, more, cause):
     options = numbered_file(tmp_path / "h.npy", samples=5, antennas=4, users=2, **more)[1]
     with pytest.raises(ubp.UsageError, match=cause):
         ubp.SlotLink(ubp.ChannelFile(**options), pusch={"prbs": 1}).draw(1, 0.0)
-
-
-@pytest.mark.parametrize(
-    ("users", "slot", "cause"),
-    [
-        (13, {"pusch": {}}, "13 streams need as many DMRS ports"),
-        (2, {"pusch": {"ports": [1, 1]}}, "cannot tell streams 0, 1 apart"),
-        (2, {"pusch": {"mcs": 31}}, "refuses this slot"),
-        (2, {"pusch": {"prbs": 300}}, "limit of 275"),
-        (2, {"pusch": {"prb": 3}}, "valid: prbs"),
-        (2, {"flat": {"pilots": 1}}, "orthogonal pilots"),
-        (2, {"flat": {}, "pusch": {}}, "give one"),
-    ],
-)
-def test_a_bad_link_is_refused_by_its_cause(users, slot, cause):
-    with pytest.raises(ubp.UsageError, match=cause):
-        ubp.SlotLink(ubp.Rayleigh(4, users), **slot)

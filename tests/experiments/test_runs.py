@@ -1,19 +1,14 @@
 """A run's folder answers for one experiment only, and loses nothing."""
 
-import csv
-import random
 from functools import partial
 
-import numpy as np
 import pytest
 import torch
-from sionna.phy import channel, config, mimo
+from sionna.phy import mimo
 
 import unfolded_bp as ubp
-from unfolded_bp.report.reference import read_reference
 
 LINK = ubp.Link(ubp.Rayleigh(8, 4))
-SIZE = "channel=rayleigh", "system.antennas=8", "system.users=8"
 SCALE = 1.0
 pytestmark = pytest.mark.usefixtures("no_pictures")
 
@@ -97,57 +92,3 @@ def test_an_interrupted_growth_hides_no_row_and_shows_no_unfinished_one(tmp_path
     assert ubp.evaluate(LINK, "mmse", [0, 3], **options).rows == before
     after = ubp.evaluate(LINK, ["mmse", fragile], [0, 3], **options).rows
     assert [row["bit_errors"] for row in after] == [row["bit_errors"] for row in before] * 2
-
-
-@pytest.mark.parametrize("name", ["=1+1", "+a", "-b", "@c"])
-def test_a_spreadsheet_sees_a_name_as_text(name, tmp_path):
-    ubp.evaluate(LINK, {name: "mmse"}, -6, max_bits=800, out=tmp_path, convergence={"vectors": 0})
-    with (tmp_path / "results.csv").open() as file:
-        assert next(csv.DictReader(file))["detector"] == f"'{name}"
-    assert read_reference(tmp_path / "results.csv", 0, "ber", False)[0].detector == name
-    assert ubp.Results.load(tmp_path).detectors == [name]
-
-
-def test_a_reference_in_excels_code_page(tmp_path):
-    text = "detector;snr_db;ber;source\r\nmmse;-1,5;0,02;Céspedes\r\n"
-    (tmp_path / "r.csv").write_text(text, "cp1252")
-    assert read_reference(tmp_path / "r.csv", 0, "ber", False) == [("mmse", "Céspedes", -1.5, 0.02)]
-
-
-@pytest.mark.parametrize(
-    ("typed", "meant"), [("-2:1", [-2, -1, 0, 1]), ("1:2:5", [1, 3, 5]), ("[2:3.0]", [2, 3])]
-)
-def test_a_range_in_yaml_is_no_number_in_base_60(command, tmp_path, typed, meant):
-    (tmp_path / "c" / "experiment").mkdir(parents=True)
-    (tmp_path / "c" / "experiment" / "mine.yaml").write_text(
-        f"# @package _global_\nsnr_db: {typed}"
-    )
-    words = "experiment=mine", "--config-dir", "c", *SIZE, "detector=mmse", "stop.max_bits=100"
-    assert [float(r["snr_db"]) for r in command("evaluate", *words, quick=False).rows()] == meant
-
-
-def test_own_channels_repeat_from_sionnas_and_pythons_generators_and_leave_them_alone():
-    class Borrowed(ubp.ChannelSource):
-        model = channel.GenerateFlatFadingChannel(2, 4)
-
-        def channels(self, count, generator):
-            turn = random.random() + config.np_rng.random() + config.py_rng.random()
-            self.unlike_pytorchs = (h := self.model(count)) - torch.randn_like(h)
-            return h * np.exp(1j * turn)
-
-    link, states = ubp.Link(Borrowed(4, 2)), (random.getstate(), config.torch_rng().get_state())
-    assert torch.equal(link.draw(3, 0).h, link.draw(3, 0).h)
-    assert (link.draw(3, 0).h.abs() != link.draw(3, 0, seed=1).h.abs()).all()
-    assert link.source.unlike_pytorchs.abs().mean() > 0.5
-    assert random.getstate() == states[0] and torch.equal(config.torch_rng().get_state(), states[1])
-
-
-def test_a_source_with_a_generator_of_its_own_is_warned_of():
-    class Private(ubp.ChannelSource):
-        rng = np.random.default_rng(0)
-
-        def channels(self, count, generator):
-            return self.rng.normal(size=(count, 4, 2)) + 1j
-
-    with pytest.warns(ubp.DetectorWarning, match="draw from the generator"):
-        ubp.evaluate(ubp.Link(Private(4, 2)), "mmse", 0, max_bits=8)

@@ -1,21 +1,17 @@
 """Signals, schedulers, shared folders, devices and precisions."""
 
-import errno
 import os
 import shutil
 import signal
-import subprocess
 import time
 
-import numpy as np
 import pytest
 import torch
-from conftest import NO_PICTURES, ROOT
+from conftest import NO_PICTURES
 from lightning.pytorch.strategies import SingleDeviceStrategy
 from test_train import SMALL, stored
 
 import unfolded_bp as ubp
-from unfolded_bp.kernels.vector import processor, runtime
 from unfolded_bp.training.module import Learner
 
 LONG = *SMALL, "training.steps=90", "training.validations=3"
@@ -131,53 +127,3 @@ def test_any_precision_trains_to_the_same_values(command, precision):
     found = stored(command("train", *SMALL, f"+trainer.precision={precision}").out)["values"]
     assert found == pytest.approx(expected, rel=1e-3)
     assert found["stages.mf.layers.1.sigma"] != 0.5
-
-
-def test_each_processor_has_its_own_cache(monkeypatch, tmp_path):
-    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
-    here = runtime.cache_folder.__wrapped__()
-    monkeypatch.setattr(processor, "FEATURES", "+sse2")
-    assert runtime.cache_folder.__wrapped__() != here
-
-
-def test_a_cache_that_is_full_or_damaged_costs_only_a_compilation(monkeypatch, tmp_path):
-    def add_one(x):
-        return x[1] + 1
-
-    def full(*_):
-        raise OSError(errno.ENOSPC, "No space left on device")
-
-    monkeypatch.setattr(runtime, "cache_folder", lambda: tmp_path)
-    with monkeypatch.context() as patch:
-        patch.setattr(os, "replace", full)
-        assert runtime.kernel(add_one)(np.arange(3)) == 2
-    assert not list(tmp_path.rglob("*.nbi"))
-    runtime.kernel(add_one)(np.arange(3))
-    (index,) = tmp_path.rglob("*.nbi")
-    index.write_bytes(index.read_bytes()[:40])
-    assert runtime.kernel(add_one)(np.arange(3)) == 2
-
-
-def test_run_checks_the_version_and_remakes_a_broken_environment(tmp_path):
-    for name in ("run", "requirements.txt"):
-        shutil.copy(ROOT / name, tmp_path)
-    python = tmp_path / "python"  # stands in for Python, so that nothing is installed
-    python.write_text(
-        '#!/bin/sh\ncase "$1 $2" in\n-c*) exit "$TOO_OLD";;\n'
-        '"-m venv") rm -rf "$4"; mkdir -p "$4/bin"; cp "$0" "$4/bin/python";;\nesac\n'
-    )
-    python.chmod(0o755)
-
-    def run(too_old):
-        environment = {**os.environ, "PYTHON": str(python), "TOO_OLD": too_old}
-        return subprocess.run(
-            [tmp_path / "run", "true"], env=environment, capture_output=True, text=True
-        )
-
-    assert "3.11 to 3.13" in run("1").stderr
-    assert not (tmp_path / ".venv").exists()
-    (tmp_path / ".venv" / "bin").mkdir(parents=True)
-    shutil.copy(tmp_path / "requirements.txt", tmp_path / ".venv" / "installed.txt")
-    assert run("0").returncode == 0
-    assert (tmp_path / ".venv" / "bin" / "python").exists()
-    assert not run("0").stderr

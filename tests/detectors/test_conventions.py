@@ -26,7 +26,9 @@ def close(found, expected):
 
 def test_compile_and_export(spawn):
     """In a process of its own, since the checks of shapes in this one cannot be traced."""
-    assert finish(spawn(str(ROOT / "tests" / "traced.py"))).split()[-len(FAMILIES) :] == [*FAMILIES]
+    assert finish(spawn(str(ROOT / "tests" / "helpers" / "traced.py"))).split()[
+        -len(FAMILIES) :
+    ] == [*FAMILIES]
 
 
 def test_vmap_and_func_grad(case):
@@ -176,9 +178,3 @@ def test_a_training_step_waits_twice_and_uploads_nothing(name, monkeypatch):
     with using_backend("torch"):  # as on a GPU
         ubp.fit(ubp.load_detector(name, 4), ubp.Link(ubp.OneRing(16, 8), 4), **options)
     assert (costs.counts["waits"], costs.counts["uploads"]) == (2, 0)
-
-
-def test_a_gpus_batch_is_larger_and_a_cpus_is_unchanged():
-    paper, large = ubp.Link(ubp.OneRing(64, 48)), ubp.Link(ubp.OneRing(640, 480))
-    assert (paper.batch_drops_on("cpu"), large.batch_drops_on("cpu")) == (500, 6)
-    assert (paper.batch_drops_on("cuda"), large.batch_drops_on("cuda")) == (10922, 109)

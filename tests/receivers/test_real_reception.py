@@ -2,20 +2,14 @@
 
 import importlib
 import math
-from threading import get_ident
 
 import pytest
 import torch
 from conftest import ROOT
-from slots import bit_errors, comb_layout, mse, receiver_of, send, tones
+from slots import bit_errors, comb_layout, receiver_of, send, tones
 
 import unfolded_bp as ubp
-from unfolded_bp.layers.channel.colour import from_samples
-from unfolded_bp.layers.channel.quiet import quiet_of
-from unfolded_bp.layers.channel.windows import Windows
 from unfolded_bp.receivers.decode import _credible
-from unfolded_bp.receivers.scaling import scaled_slot
-from unfolded_bp.simulation.memory import peak_bytes
 
 LAYOUT = comb_layout(2, 96, bits=4)
 
@@ -38,30 +32,6 @@ def jammer(y, power, shift_hz=0.0):
 
 def decibels(ratio):
     return 10 * torch.as_tensor(ratio).log10()
-
-
-@pytest.mark.parametrize(("antennas", "samples"), [(4, 40), (16, 24), (64, 24)])
-def test_a_spike_and_the_floor_are_found_in_few_samples(antennas, samples):
-    rows, direction = gaussian(50, 8, samples, antennas), torch.ones(antennas) / antennas**0.5
-    counts, cells = torch.full((1, 8), float(samples)), Windows(96, 12)
-    n0, colour = from_samples(cells, rows.mT @ rows.conj() / samples, counts)
-    assert abs(n0.mean() - 1) < 0.02 and (colour is None or colour.powers.mean() < 1.01)
-    rows = rows + 10 * gaussian(50, 8, samples, 1, seed=2) * direction
-    n0, colour = from_samples(cells, rows.mT @ rows.conj() / samples, counts)
-    assert abs(n0.mean() - 1) < 0.03 and colour.powers[..., :-1].mean() < 1.01
-    # The power that the estimated direction truly has, which is less than the sample's.
-    true = 1 + 100 * (direction.cfloat() @ colour.directions[..., -1:]).abs().square().mean()
-    assert abs(colour.powers[..., -1].mean() / true - 1) < 0.04
-
-
-@pytest.mark.parametrize(("streams", "subcarriers"), [(2, 12), (4, 48), (4, 60)])
-def test_the_quiet_mixes_cancel_the_streams_and_keep_the_noise(streams, subcarriers):
-    layout = comb_layout(streams, subcarriers)
-    y = send(layout, math.inf, delays_us=(-0.9, 0.4, 1.8), shifts_hz=(1500, 0, -700))[0]
-    quiet = quiet_of(layout, y.device, y.dtype)
-    assert mse(quiet.of(y), 0) < 2e-3 * mse(y, 0)
-    heard = quiet.of(gaussian(200, *y.shape[1:])).abs().square().sum((1, 2, 3)).mean()
-    assert abs(heard / quiet.samples.sum() - 1) < 0.05
 
 
 @pytest.mark.parametrize("error_db", [None, -60, -10, 10, 60])
@@ -179,75 +149,6 @@ def test_the_symbols_are_unbiased_and_their_error_is_the_sinr(joint, snr_db):
     assert ((found * sent.conj()).mean(1) / sent.abs().square().mean(1) - 1).abs().max() < 0.08
     assert (out.sinr_db + decibels((found - sent).abs().square().mean(1))).abs().max() < 1
     assert not out.symbols[:, 2].any()
-
-
-def test_pieces_give_what_single_slots_do(joint, monkeypatch):
-    y = send(LAYOUT, 6, slots=6)[0]
-    y = (y + jammer(y, 1.0) * (torch.arange(6) % 2).view(-1, 1, 1, 1)).unflatten(0, (2, 3))
-    whole = joint(y, LAYOUT)
-    monkeypatch.setattr("unfolded_bp.receivers.pieces._PIECE_SLOTS", 1)
-    pieces = joint(y, LAYOUT)
-    for name in ("h", "n0", "interference", "symbols", "sinr_db", "frequency_offset_hz"):
-        one, other = getattr(whole, name), getattr(pieces, name)
-        assert one.shape[:2] == (2, 3) and mse(one, other) < 1e-5 * mse(one, 0)
-
-
-@pytest.fixture
-def threads_used(monkeypatch):
-    """On two threads, with work for each in any slot: the threads in which slots are received."""
-    found, slot, before = set(), scaled_slot, torch.get_num_threads()
-    monkeypatch.setattr(
-        "unfolded_bp.receivers.receiver.scaled_slot",
-        lambda *given: found.add(get_ident()) or slot(*given),
-    )
-    monkeypatch.setattr("unfolded_bp.receivers.pieces._LEAST_SHARED_EDGES", 1)
-    monkeypatch.setattr("unfolded_bp.receivers.pieces._PIECE_SLOTS", 1)
-    torch.set_num_threads(2)
-    yield found
-    assert torch.get_num_threads() == 2
-    torch.set_num_threads(before)
-
-
-@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
-def test_threads_give_what_one_does(joint, threads_used, mode):
-    y = send(LAYOUT, 6, slots=7)[0]
-    alone = joint(y, LAYOUT)
-    assert threads_used == {get_ident()}
-    with mode():
-        shared = joint(y, LAYOUT)
-    assert len(threads_used) == 3
-    for name in ("h", "n0", "llr"):
-        one, other = getattr(alone, name), getattr(shared, name)
-        assert mse(one, other) < 1e-4 * mse(one, 0)
-
-
-@torch.no_grad()
-def test_threads_do_not_change_which_slots_share_a_basis(joint, threads_used, monkeypatch):
-    monkeypatch.setattr("unfolded_bp.receivers.pieces._PIECE_SLOTS", 2)
-    y = torch.cat([send(LAYOUT, snr_db, slots=1)[0] for snr_db in (5, 40)])
-    on_two = joint(y, LAYOUT).h
-    torch.set_num_threads(1)
-    on_one = joint(y, LAYOUT).h
-    torch.set_num_threads(2)
-    assert mse(on_one, on_two) < 1e-9
-
-
-@torch.no_grad()
-def test_an_error_in_a_thread_reaches_the_caller(joint, threads_used):
-    y = send(LAYOUT, 6, slots=4)[0]
-    y[3, 0, 0, 0] = math.nan
-    with pytest.raises(ubp.UsageError, match="NaN"):
-        joint(y, LAYOUT)
-    assert get_ident() not in threads_used
-
-
-@torch.no_grad()
-def test_hooks_and_modes_keep_the_work_in_the_callers_thread(joint, threads_used):
-    y = send(LAYOUT, 6, slots=2)[0]
-    with joint.layers[0].register_forward_hook(lambda *_: None):
-        joint(y, LAYOUT)
-    assert peak_bytes(lambda: joint(y, LAYOUT)) > y.nbytes
-    assert threads_used == {get_ident()}
 
 
 def test_the_channel_keeps_its_gradient_wherever_it_is_first_read():

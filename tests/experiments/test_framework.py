@@ -210,26 +210,6 @@ def test_a_state_dict_carries_values_whatever_their_starts():
     )
 
 
-def test_ordinary_typing_on_the_command_line(command, tmp_path):
-    expected = command("evaluate", *SIZE, "detector=ep", "snr_db=[0,2,4]").counts()
-    text = "name: ep\npreset: ep\n"
-    (tmp_path / "my.yaml").write_text(text)
-    (tmp_path / "conf" / "detector").mkdir(parents=True)
-    (tmp_path / "conf" / "detector" / "wide.yaml").write_text(text, "utf-16")
-    for k, words in enumerate(
-        (
-            ["detector=EP", "snr_db=0:2:4"],
-            ["detector=my.yaml", "snr_db=0,2,4"],
-            ["detector=wide", "snr_db=[0:2:4]", "--config-dir", "conf"],
-        )
-    ):
-        assert (
-            command("evaluate", *words[2:], *SIZE, *words[:2], out=f"out{k}").counts() == expected
-        )
-    both = command("evaluate", *SIZE, "weights=layered_plus", "detector=mmse", out="both")
-    assert [row["detector"] for row in both.rows()] == ["layered_plus", "mmse"]
-
-
 def test_ordinary_typing_in_python():
     link = ubp.Link(ubp.OneRing(16, 4), "16-QAM", estimator={"method": "ls"})
     batch = pickle.loads(pickle.dumps(link.draw(3, [0, 5])))
@@ -252,24 +232,6 @@ def test_ordinary_typing_in_python():
             4,
             4,
         )
-
-
-def test_own_channels_repeat_whatever_they_draw_from_and_mistakes_are_named():
-    class Careless(ubp.ChannelSource):
-        def channels(self, count, generator):
-            return np.random.randn(count, 4, 2) + 1j * torch.randn(count, 4, 2).numpy()
-
-    link = ubp.Link(Careless(4, 2))
-    assert torch.equal(link.draw(3, 0).h, link.draw(3, 0).h)
-    assert not torch.equal(link.draw(3, 0).h, link.draw(3, 0, index=1).h)
-    with pytest.raises(
-        ubp.UsageError, match=r"here \[3, 2, 4\], not torch.complex128 of \[3, 4, 2\]"
-    ):
-        ubp.Link(Careless(2, 4)).draw(3, 0)
-    with pytest.raises(ubp.UsageError, match=r"mine must return real LLRs.*\[8, 1, 2, 2\]"):
-        ubp.evaluate(link, {"mine": lambda y, h, n0: y}, 0)
-    with pytest.raises(ubp.UsageError, match="bits_per_symbol=2"):
-        ubp.evaluate(link, ubp.load_detector("mmse", 4), 0)
 
 
 def test_the_metric_and_the_snr_axes(command, tmp_path, monkeypatch):

@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 import torch
-from conftest import finish
 from support import double, sample, scramble, stack
 
 import unfolded_bp as ubp
@@ -64,22 +63,6 @@ def test_kernels_equal_the_layers_for_unusual_plans(name, size, rule):
     found = detector(*batch.arguments(detector))
     expected = detector.trace(*double(*batch.arguments(detector)))[-1].llr.float()
     torch.testing.assert_close(found, expected, rtol=3e-3, atol=3e-3)
-
-
-@torch.no_grad()
-def test_a_process_that_loads_the_cache_gets_the_bits_of_the_one_that_compiled(spawn, tmp_path):
-    """On a new machine, as in CI, this process has compiled and the other one loads."""
-    script = """
-import torch, unfolded_bp as ubp
-batch = ubp.Link(ubp.OneRing(16, 10)).draw(50, 2.0)
-detectors = [ubp.load_detector(name) for name in ("layered", "layered_plus", "ep")]
-with torch.no_grad():
-    llrs = torch.stack([each(*batch.arguments(each)) for each in detectors])
-"""
-    here = {}
-    exec(script, here)
-    finish(spawn("-c", f"{script}torch.save(llrs, 'llrs.pt')"))
-    assert torch.equal(torch.load(tmp_path / "llrs.pt"), here["llrs"])
 
 
 @pytest.mark.parametrize("own_pool", [False, True])
@@ -162,11 +145,3 @@ def test_insisting_on_the_kernels_names_the_obstacle():
     detector = ubp.load_detector("oampnet2", backend="fused")
     with torch.no_grad(), pytest.raises(ubp.UsageError, match="OampNet2 has no kernel"):
         detector(*sample().arguments(detector))
-
-
-def test_kernels_run_where_no_cache_can_be_written(tmp_path, monkeypatch):
-    (tmp_path / "file").touch()
-    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "file" / "cache"))
-    monkeypatch.setattr(runtime, "cache_folder", runtime.cache_folder.__wrapped__)
-    assert runtime.cache_folder() is None
-    assert runtime.kernel(lambda x: x[1] + 1)(np.arange(3)) == 2

@@ -1,0 +1,38 @@
+"""What users type on the command line and in YAML."""
+
+import pytest
+
+SIZE = "channel=rayleigh", "system.antennas=8", "system.users=8"
+pytestmark = pytest.mark.usefixtures("no_pictures")
+
+
+@pytest.mark.parametrize(
+    ("typed", "meant"), [("-2:1", [-2, -1, 0, 1]), ("1:2:5", [1, 3, 5]), ("[2:3.0]", [2, 3])]
+)
+def test_a_range_in_yaml_is_no_number_in_base_60(command, tmp_path, typed, meant):
+    (tmp_path / "c" / "experiment").mkdir(parents=True)
+    (tmp_path / "c" / "experiment" / "mine.yaml").write_text(
+        f"# @package _global_\nsnr_db: {typed}"
+    )
+    words = "experiment=mine", "--config-dir", "c", *SIZE, "detector=mmse", "stop.max_bits=100"
+    assert [float(r["snr_db"]) for r in command("evaluate", *words, quick=False).rows()] == meant
+
+
+def test_ordinary_typing_on_the_command_line(command, tmp_path):
+    expected = command("evaluate", *SIZE, "detector=ep", "snr_db=[0,2,4]").counts()
+    text = "name: ep\npreset: ep\n"
+    (tmp_path / "my.yaml").write_text(text)
+    (tmp_path / "conf" / "detector").mkdir(parents=True)
+    (tmp_path / "conf" / "detector" / "wide.yaml").write_text(text, "utf-16")
+    for k, words in enumerate(
+        (
+            ["detector=EP", "snr_db=0:2:4"],
+            ["detector=my.yaml", "snr_db=0,2,4"],
+            ["detector=wide", "snr_db=[0:2:4]", "--config-dir", "conf"],
+        )
+    ):
+        assert (
+            command("evaluate", *words[2:], *SIZE, *words[:2], out=f"out{k}").counts() == expected
+        )
+    both = command("evaluate", *SIZE, "weights=layered_plus", "detector=mmse", out="both")
+    assert [row["detector"] for row in both.rows()] == ["layered_plus", "mmse"]

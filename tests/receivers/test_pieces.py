@@ -1,0 +1,99 @@
+"""Slots in pieces and on threads."""
+
+import math
+from threading import get_ident
+
+import pytest
+import torch
+from slots import comb_layout, mse, send, tones
+
+import unfolded_bp as ubp
+from unfolded_bp.receivers.scaling import scaled_slot
+from unfolded_bp.simulation.memory import peak_bytes
+
+LAYOUT = comb_layout(2, 96, bits=4)
+
+
+@pytest.fixture(scope="module")
+def joint():
+    return ubp.load_receiver("layered_joint").requires_grad_(False)
+
+
+def gaussian(*shape, seed=1):
+    return torch.randn(shape, dtype=torch.cfloat, generator=torch.Generator().manual_seed(seed))
+
+
+def jammer(y, power, shift_hz=0.0):
+    """One source of noise, whose direction changes over the band, and with `shift_hz` in time."""
+    paths = tones(LAYOUT, torch.tensor([0.0, 0.2]), torch.tensor([0.0, shift_hz])).cfloat()
+    h = torch.einsum("sfp,dnp->dsfn", paths, gaussian(len(y), y.shape[-1], 2) / 2**0.5)
+    return power**0.5 * h * gaussian(*y.shape[:3], 1, seed=2)
+
+
+def test_pieces_give_what_single_slots_do(joint, monkeypatch):
+    y = send(LAYOUT, 6, slots=6)[0]
+    y = (y + jammer(y, 1.0) * (torch.arange(6) % 2).view(-1, 1, 1, 1)).unflatten(0, (2, 3))
+    whole = joint(y, LAYOUT)
+    monkeypatch.setattr("unfolded_bp.receivers.pieces._PIECE_SLOTS", 1)
+    pieces = joint(y, LAYOUT)
+    for name in ("h", "n0", "interference", "symbols", "sinr_db", "frequency_offset_hz"):
+        one, other = getattr(whole, name), getattr(pieces, name)
+        assert one.shape[:2] == (2, 3) and mse(one, other) < 1e-5 * mse(one, 0)
+
+
+@pytest.fixture
+def threads_used(monkeypatch):
+    """On two threads, with work for each in any slot: the threads in which slots are received."""
+    found, slot, before = set(), scaled_slot, torch.get_num_threads()
+    monkeypatch.setattr(
+        "unfolded_bp.receivers.receiver.scaled_slot",
+        lambda *given: found.add(get_ident()) or slot(*given),
+    )
+    monkeypatch.setattr("unfolded_bp.receivers.pieces._LEAST_SHARED_EDGES", 1)
+    monkeypatch.setattr("unfolded_bp.receivers.pieces._PIECE_SLOTS", 1)
+    torch.set_num_threads(2)
+    yield found
+    assert torch.get_num_threads() == 2
+    torch.set_num_threads(before)
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_threads_give_what_one_does(joint, threads_used, mode):
+    y = send(LAYOUT, 6, slots=7)[0]
+    alone = joint(y, LAYOUT)
+    assert threads_used == {get_ident()}
+    with mode():
+        shared = joint(y, LAYOUT)
+    assert len(threads_used) == 3
+    for name in ("h", "n0", "llr"):
+        one, other = getattr(alone, name), getattr(shared, name)
+        assert mse(one, other) < 1e-4 * mse(one, 0)
+
+
+@torch.no_grad()
+def test_threads_do_not_change_which_slots_share_a_basis(joint, threads_used, monkeypatch):
+    monkeypatch.setattr("unfolded_bp.receivers.pieces._PIECE_SLOTS", 2)
+    y = torch.cat([send(LAYOUT, snr_db, slots=1)[0] for snr_db in (5, 40)])
+    on_two = joint(y, LAYOUT).h
+    torch.set_num_threads(1)
+    on_one = joint(y, LAYOUT).h
+    torch.set_num_threads(2)
+    assert mse(on_one, on_two) < 1e-9
+
+
+@torch.no_grad()
+def test_an_error_in_a_thread_reaches_the_caller(joint, threads_used):
+    y = send(LAYOUT, 6, slots=4)[0]
+    y[3, 0, 0, 0] = math.nan
+    with pytest.raises(ubp.UsageError, match="NaN"):
+        joint(y, LAYOUT)
+    assert get_ident() not in threads_used
+
+
+@torch.no_grad()
+def test_hooks_and_modes_keep_the_work_in_the_callers_thread(joint, threads_used):
+    y = send(LAYOUT, 6, slots=2)[0]
+    with joint.layers[0].register_forward_hook(lambda *_: None):
+        joint(y, LAYOUT)
+    assert peak_bytes(lambda: joint(y, LAYOUT)) > y.nbytes
+    assert threads_used == {get_ident()}
