@@ -27,7 +27,7 @@ EPSILON = 2.0**-23
 _LINES = 7  # in a step of `fetch_ahead`: 56 steps bring a channel of 64 x 48
 
 
-class Ladder(NamedTuple):
+class Carried(NamedTuple):
     """What outlasts a stage. Settled vectors leave the problem, so these go by `index`."""
 
     index: Array  # [T] each vector's place in the call. A stage settles it by writing ~place
@@ -55,15 +55,15 @@ class Problem(NamedTuple):
     levels: Levels
     first: bool  # no stage came before
     last: bool  # leave the soft output in q and p
-    ladder: Ladder
+    carried: Carried
 
 
 def _stage_signature() -> Any:
     flat, table, planes, blocks = (np.empty((2,) * axes, np.float32) for axes in range(1, 5))
     indices = np.empty((2, 2), np.int64)
-    ladder = Ladder(indices[0], flat, blocks, blocks, blocks, True)
+    carried = Carried(indices[0], flat, blocks, blocks, blocks, True)
     arrays = planes, planes, planes, planes, flat, flat, indices, indices
-    return signature_like(Problem(*arrays, 1.0, 1, 1, Levels(1, 1.0), True, True, ladder), table)
+    return signature_like(Problem(*arrays, 1.0, 1, 1, Levels(1, 1.0), True, True, carried), table)
 
 
 STAGE_SIGNATURE = _stage_signature()

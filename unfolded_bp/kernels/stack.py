@@ -17,7 +17,7 @@ from unfolded_bp.kernels.activation import Levels
 from unfolded_bp.kernels.arrays import array_of
 from unfolded_bp.kernels.linalg.products import padded
 from unfolded_bp.kernels.linalg.transform import Schedule, schedule, transform
-from unfolded_bp.kernels.problem import OUT_OF_RANGE, STAGE_SIGNATURE, Ladder, Problem
+from unfolded_bp.kernels.problem import OUT_OF_RANGE, STAGE_SIGNATURE, Carried, Problem
 from unfolded_bp.kernels.steps import ADDRESS, FIRST, LAST, LAYERS, SEARCHES, Step, tables_of
 from unfolded_bp.kernels.vector.calls import caller
 from unfolded_bp.kernels.vector.memory import (
@@ -81,7 +81,7 @@ def run_stack(
     Args:
         r: the received vectors, already on DFT beams if `on_beams`.
         plan: the plan's beams and users, or room for them if a step chooses the plan.
-        prior: as in `Ladder`.
+        prior: as in `Carried`.
     """
     (drops, vectors, antennas), users = r.shape, h.shape[-1]
     stages, tables = tables_of(steps, _STAGES, STAGE_SIGNATURE)
@@ -156,7 +156,7 @@ def _detect(
         for number in range(len(program.stages)):
             stage = program.stages[number]
             store(0, arena, 0)
-            ladder = Ladder(
+            carried = Carried(
                 borrowed(index),
                 borrowed(program.points),
                 borrowed(prior[d]),
@@ -179,7 +179,7 @@ def _detect(
                 program.levels,
                 stage[FIRST] != 0,
                 stage[LAST] != 0,
-                ladder,
+                carried,
             )
             table = borrowed(program.tables[number, : stage[LAYERS]])
             status = _call_stage(stage[ADDRESS], problem, table)
@@ -198,7 +198,7 @@ def _detect(
 @helper
 def _close_ranks(problem: Problem, searches: Array) -> int:
     """Move the vectors that are still in doubt to the front. Returns their number."""
-    index, unsettled = problem.ladder.index, 0
+    index, unsettled = problem.carried.index, 0
     for t in range(len(problem.r)):
         if index[t] >= 0:
             searches[index[t]] += 1

@@ -49,18 +49,18 @@ def run(problem: Problem, table: Array) -> int:
     gram = _real_gram(problem)
     work = zeros(problem.arena, len(gram), 2 * len(gram))
     matched, rows = zeros(problem.arena, 2, users), zeros(problem.arena, 10, unknowns)
-    state, points = state_in(rows), problem.ladder.points
+    state, points = state_in(rows), problem.carried.points
     for i in range(len(gram)):
         state.least_variance[i] = gram[i, i]
     set_least_variance(state, table[0])
-    levels = len(points) if problem.ladder.prior.shape[1] else 0
+    levels = len(points) if problem.carried.prior.shape[1] else 0
     side_by_side = zeros(problem.arena, levels, 1, unknowns)  # the log-priors, as the unknowns lie
     witness, has_witness = zeros(problem.arena, 2, unknowns), False
     for t in range(len(problem.r)):
         apply_adjoint(matched, problem.xi, problem.r[t])
         for i in range(unknowns):
             state.matched[i] = matched[i % 2, i // 2] * (2 / problem.n0)
-        prior = problem.ladder.prior[problem.ladder.index[t]]
+        prior = problem.carried.prior[problem.carried.index[t]]
         for level in range(levels):
             for i in range(unknowns):
                 side_by_side[level, 0, i] = prior[level, i % 2, i // 2]

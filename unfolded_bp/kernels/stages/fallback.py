@@ -19,15 +19,15 @@ from unfolded_bp.kernels.vector.simd import (
 )
 
 COLUMNS = ("passed_on",)  # 1 if the next stage starts from MMSE's belief, else 0
-Q, P = range(2)  # rows of `Ladder.kept`
+Q, P = range(2)  # rows of `Carried.kept`
 
 
 def remember(problem: Problem, table: Array) -> int:
     for t in range(len(problem.r)):
         for j in range(0, problem.users, LANES):
             q, p = load(problem.q, t, j), load(problem.p, t, j)
-            store(q, problem.ladder.kept, t, Q, j)
-            store(p, problem.ladder.kept, t, P, j)
+            store(q, problem.carried.kept, t, Q, j)
+            store(p, problem.carried.kept, t, P, j)
             store(q * table[0, 0], problem.q, t, j)
             store(p * table[0, 0], problem.p, t, j)
     return 1
@@ -39,7 +39,7 @@ def compare(problem: Problem, table: Array) -> int:
         empty(problem.arena, 2, problem.antennas),
     )
     for t in range(len(problem.r)):
-        kept, distance = problem.ladder.kept[t], real(0)
+        kept, distance = problem.carried.kept[t], real(0)
         for j in range(0, problem.users, LANES):
             own = _decide(load(problem.q, t, j), load(problem.p, t, j), problem.levels)
             linear = _decide(load(kept, Q, j), load(kept, P, j), problem.levels)

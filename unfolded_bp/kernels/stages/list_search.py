@@ -60,9 +60,9 @@ _TIE_BREAK = 1e-3  # as in the layer
 
 
 def run(problem: Problem, table: Array) -> int:
-    row, arena, users, ladder = table[0], problem.arena, problem.users, problem.ladder
-    width, size, levels = padded(users), 2 * users, len(ladder.points)
-    has_prior = ladder.prior.shape[1] > 0
+    row, arena, users, carried = table[0], problem.arena, problem.users, problem.carried
+    width, size, levels = padded(users), 2 * users, len(carried.points)
+    has_prior = carried.prior.shape[1] > 0
     in_pairs = row[IN_PAIRS] != 0 and not has_prior
     gram = empty(arena, width, 2, width)
     upper_gram(gram, problem.xi, problem.antennas)
@@ -80,7 +80,7 @@ def run(problem: Problem, table: Array) -> int:
     factor = Pivoted(rows, lower, flat[1], places, ridge, bias, flat[2])
     own = state.own.reshape(levels, 2 * width)
     tree = Tree(
-        lower, factor.diagonal, places, flat[3], own, pairs[6].reshape(-1), ladder.points, size
+        lower, factor.diagonal, places, flat[3], own, pairs[6].reshape(-1), carried.points, size
     )
     entropy = _find_weak_users(pairs[6], state, problem, row)
     room = room_for(arena, int(row[PATHS]) or max(1, int(row[NODES]) // size), size, levels)
@@ -119,7 +119,7 @@ def _silence_dead_antennas(problem: Problem) -> int:
 def _find_weak_users(counted: Array, state: State, problem: Problem, row: Array) -> float:
     """Write 1 for the other users. Returns the entropy of the weak ones that are not idle."""
     weak = min(row[WEAK_SHARE] / problem.n0, 0.25 / problem.levels.half_spacing**2)
-    entropy, uniform = real(0), 2 * math.log(len(problem.ladder.points))
+    entropy, uniform = real(0), 2 * math.log(len(problem.carried.points))
     for j in range(0, problem.users, LANES):
         snr = load(state.energy, j)
         is_counted = choose(weak - snr, 0, 1)
@@ -140,7 +140,7 @@ def _break_ties(bias: Array, users: int) -> None:
 @helper
 def _stand_in(state: State, problem: Problem, t: int, row: Array) -> float:
     """Write l, z + g and the levels' own costs. Returns the stand-in's share of the chance cost."""
-    points, prior = problem.ladder.points, problem.ladder.prior[problem.ladder.index[t]]
+    points, prior = problem.carried.points, problem.carried.prior[problem.carried.index[t]]
     unit, uniform = problem.levels.half_spacing**2, math.log(len(points))
     least = max(row[RIDGE], 8 * EPSILON * math.sqrt(problem.users) / problem.n0)
     apply_adjoint(state.matched, problem.xi, problem.r[t])
@@ -181,13 +181,13 @@ def _search(
     state: State, problem: Problem, t: int, row: Array, tree: Tree, room: Paths, by_chance: float
 ) -> bool:
     """False if the costs left the range of single precision."""
-    ladder, levels = problem.ladder, len(tree.points)
-    kept, radius = ladder.kept[ladder.index[t]], math.nan
+    carried, levels = problem.carried, len(tree.points)
+    kept, radius = carried.kept[carried.index[t]], math.nan
     if row[NODES]:
-        earlier = kept[levels] if ladder.searched else state.x
+        earlier = kept[levels] if carried.searched else state.x
         radius = cost_of(tree, room, earlier.reshape(-1))
-        radius = radius if ladder.searched else math.inf
-    excess = kept[levels + 1, 0, EXCESS] if ladder.searched and not row[NODES] else 1.0
+        radius = radius if carried.searched else math.inf
+    excess = kept[levels + 1, 0, EXCESS] if carried.searched and not row[NODES] else 1.0
     margin = row[WIDE_MARGIN if excess > row[CHANCE_EXCESS] else MARGIN]
     path_cost, overflowed = descend(
         tree, room, margin, radius, problem.upcoming[: 0 if t else 2**30]
@@ -206,5 +206,5 @@ def _search(
     energy = pool(state, problem, t, row, by_chance)
     doubt = conclude(state, problem, t, row, energy, lost, overflowed)
     if not overflowed if row[NODES] else doubt < row[SETTLE_BELOW]:
-        ladder.index[t] = ~ladder.index[t]
+        carried.index[t] = ~carried.index[t]
     return True

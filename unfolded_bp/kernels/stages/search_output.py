@@ -62,35 +62,35 @@ LEAST_MASS, LEAST_LLR = 2.0**-80, 1e-3  # as in the layer
 @inlined
 def is_new(problem: Problem, t: int, row: Array) -> bool:
     """Whether no search has found anything of this vector."""
-    ladder = problem.ladder
-    cost = ladder.kept[ladder.index[t], len(ladder.points) + 1, 0, COST]
-    return not ladder.searched or cost >= row[NO_COST]
+    carried = problem.carried
+    cost = carried.kept[carried.index[t], len(carried.points) + 1, 0, COST]
+    return not carried.searched or cost >= row[NO_COST]
 
 
 @helper
 def pool(state: State, problem: Problem, t: int, row: Array, by_chance: float) -> float:
     """Merge this search into `kept`. Returns `_residual_energy` of the best candidate."""
-    ladder, levels = problem.ladder, len(problem.ladder.points)
-    kept, prior = ladder.kept[ladder.index[t]], ladder.prior[ladder.index[t]]
+    carried, levels = problem.carried, len(problem.carried.points)
+    kept, prior = carried.kept[carried.index[t]], carried.prior[carried.index[t]]
     numbers, log_prior = kept[levels + 1, 0], real(0)
     for plane in range(2):
         for j in range(0, problem.users, LANES):
             for level in range(levels if len(prior) else 0):
-                apart = magnitude(load(state.x, plane, j) - ladder.points[level])
+                apart = magnitude(load(state.x, plane, j) - carried.points[level])
                 log_prior += choose(apart, 0, load(prior, level, plane, j))
     energy = _residual_energy(state, problem, t, state.x)
     cost = energy - total(log_prior)
     if is_new(problem, t, row):
         numbers[CHANCE] = cost + by_chance
-    if not ladder.searched:
+    if not carried.searched:
         numbers[COST] = cost
-    is_better, best = not ladder.searched or cost < numbers[COST], min(cost, numbers[COST])
+    is_better, best = not carried.searched or cost < numbers[COST], min(cost, numbers[COST])
     new, old = weight(real(cost - best)), weight(real(numbers[COST] - best)) * row[MEMORY]
     for plane in range(2):
         for j in range(0, problem.users, LANES):
             for level in range(levels):
                 mass = load(state.mass, level, plane, j)
-                if ladder.searched:
+                if carried.searched:
                     mass = larger(mass * new, load(kept, level, plane, j) * old)
                 store(mass, kept, level, plane, j)
             if is_better:
@@ -118,9 +118,9 @@ def conclude(
     state: State, problem: Problem, t: int, row: Array, energy: float, lost: float, overflowed: bool
 ) -> float:
     """Write the LLRs, and as the belief the evidence around the best candidate. Returns doubt."""
-    ladder, points, limit = problem.ladder, problem.ladder.points, row[FEATURE_LIMIT]
-    place, levels, scale = ladder.index[t], len(points), math.sqrt(state.live)
-    kept, prior, out = ladder.kept[place], ladder.prior[place], ladder.llr[place]
+    carried, points, limit = problem.carried, problem.carried.points, row[FEATURE_LIMIT]
+    place, levels, scale = carried.index[t], len(points), math.sqrt(state.live)
+    kept, prior, out = carried.kept[place], carried.prior[place], carried.llr[place]
     misfit = min(max(energy / scale - scale, -limit), limit)
     excess = kept[levels + 1, 0, EXCESS] = max(energy / scale / (row[MOST_MISFIT] + scale), 1.0)
     shrink, exact_below = 1 / math.sqrt(excess), 0.0 if overflowed else row[MARGIN]
@@ -156,7 +156,7 @@ def conclude(
             for bit in range(len(out)):
                 known = load(prior, levels + bit, plane, j) if len(prior) else real(0)
                 llr = llr_of(own, levels, bit)
-                if row[NODES] and ladder.searched:
+                if row[NODES] and carried.searched:
                     earlier = load(out, bit, plane, j) + known
                     llr = choose(exact_below - magnitude(llr), llr, earlier)
                 if row[BEST_PATH_DECIDES]:

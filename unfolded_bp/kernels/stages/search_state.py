@@ -20,7 +20,7 @@ DROPPED_WEIGHT, DROPPED_SLOPE, MEMORY, GAIN, KNEE, GUIDE_GAIN, GUIDE_KNEE = rang
 GUIDE_SHARE, GUIDE_ODDS, ODDS_BY_LOST, ODDS_BY_MISFIT, ODDS_BY_EVIDENCE = range(20, 25)
 MOST_EVIDENCE, IDLE_SHARE, BARRED, WEAK_SHARE, MOST_MISFIT, WIDE_MARGIN = range(25, 31)
 CHANCE_EXCESS, NOISE_WEIGHT, SKIP_ABOVE, NO_COST = range(31, 35)
-# `Ladder.kept` has a row for each level's weight, then the best candidate, then these numbers.
+# `Carried.kept` has a row for each level's weight, then the best candidate, then these numbers.
 COST, CHANCE, EXCESS = range(3)
 
 
