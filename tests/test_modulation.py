@@ -53,5 +53,5 @@ def test_one_user_has_the_closed_form_error_rate(name, bits, snr_db):
 @pytest.mark.parametrize(
     ("name", "bits"), [("QPSK", 2), ("16-QAM", 4), ("qam16", 4), ("64qam", 6), ("QAM_64", 6)]
 )
-def test_spellings(name, bits):
+def test_a_modulation_is_known_by_its_usual_spellings(name, bits):
     assert ubp.Constellation.named(name).bits_per_symbol == bits

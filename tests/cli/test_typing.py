@@ -18,7 +18,7 @@ def test_a_range_in_yaml_is_no_number_in_base_60(command, tmp_path, typed, meant
     assert [float(r["snr_db"]) for r in command("evaluate", *words, quick=False).rows()] == meant
 
 
-def test_ordinary_typing_on_the_command_line(command, tmp_path):
+def test_other_spellings_on_the_command_line_give_the_same_counts(command, tmp_path):
     expected = command("evaluate", *SIZE, "detector=ep", "snr_db=[0,2,4]").counts()
     text = "name: ep\npreset: ep\n"
     (tmp_path / "my.yaml").write_text(text)

@@ -24,14 +24,14 @@ def close(found, expected):
     torch.testing.assert_close(found, expected, rtol=3e-3, atol=3e-3)
 
 
-def test_compile_and_export(spawn):
+def test_compiled_and_exported_detectors_give_the_same_llrs(spawn):
     """In a process of its own, since the checks of shapes in this one cannot be traced."""
     assert finish(spawn(str(ROOT / "tests" / "helpers" / "traced.py"))).split()[
         -len(FAMILIES) :
     ] == [*FAMILIES]
 
 
-def test_vmap_and_func_grad(case):
+def test_vmap_and_func_grad_agree_with_plain_calls(case):
     detector, arguments = case
     expected = detector(*arguments)
     with torch.no_grad():

@@ -47,7 +47,7 @@ def test_scale_changes_no_decision(detector, scale):
     close(scaled, llr)
 
 
-def test_symmetries(detector):
+def test_llrs_follow_the_sign_of_y_and_the_users_order_and_ignore_a_common_phase(detector):
     batch = sample(snr_db=-2.0)
     y, h, n0 = batch.y, batch.h, batch.n0
     llr, order = detector(y, h, n0), torch.randperm(10, generator=torch.Generator())
@@ -113,7 +113,7 @@ def test_a_user_without_energy_gets_no_evidence(detector):
 
 
 @pytest.mark.parametrize(("drops", "vectors"), [(0, 3), (2, 0)])
-def test_an_empty_batch(detector, drops, vectors):
+def test_an_empty_batch_gives_empty_llrs(detector, drops, vectors):
     batch = sample()
     llr = detector(batch.y[:drops, :vectors], batch.h[:drops], 0.1)
     assert llr.shape == (drops, vectors, 10, 2)

@@ -62,7 +62,7 @@ def test_no_tensor_lands_on_the_default_device(name, monkeypatch):
 
 
 @pytest.mark.parametrize("check", ["evaluation", "training", "sionna", "slots", "real_slots"])
-def test_on_pretended_gpus_with_tf32(spawn, check):
+def test_runs_count_train_and_resume_on_pretended_gpus_with_tf32(spawn, check):
     assert (
         finish(spawn(str(ROOT / "tests" / "helpers" / "on_gpus.py"), check)).split()[-1] == "passed"
     )
@@ -96,4 +96,5 @@ def test_cuda_agrees_with_the_cpu(name):
 @needs_gpu
 def test_the_commands_run_on_cuda(command):
     command("train", "device=cuda", out="run")
-    assert command("evaluate", "device=cuda", "weights=run").rows()
+    (row,) = command("evaluate", "device=cuda", "weights=run").rows()
+    assert row["detector"] == "layered@run" and 0 < float(row["ber"]) < 0.02

@@ -33,14 +33,14 @@ def simulate(source, names, snr_db, drops, bits=2):
 
 
 @pytest.mark.parametrize(("users", "snr_db"), REFERENCE)
-def test_reference_points(users, snr_db):
+def test_error_rates_are_those_of_an_independent_model_of_the_paper(users, snr_db):
     expected = REFERENCE[users, snr_db]
     for name, count in simulate(ubp.OneRing(64, users), expected, snr_db, 10000).items():
         (ber, error), (low, high) = expected[name], count.interval()
         assert low - 1.96 * error <= ber <= high + 1.96 * error, name
 
 
-def test_the_shipped_weights_do_what_they_are_for():
+def test_layered_learned_beats_layered_and_layered_plus_is_near_ep():
     names = ["layered", "layered_learned", "layered_plus", "ep"]
     layered, learned, plus, ep = simulate(ubp.OneRing(64, 48), names, -5, 8000).values()
     assert learned.errors < 0.7 * layered.errors
@@ -142,7 +142,7 @@ def test_layered_search_beats_tuned_ep(source, bits, snr_db, share):
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
-def test_published_points(setting, link, name, snr_db):
+def test_baselines_have_their_published_error_rates(setting, link, name, snr_db):
     metric = "ser" if name == "ep" else "ber"
     marks = read_reference(setting, 0.0, metric, False)
     mark = next(m for m in marks if m.detector == name and abs(m.snr_db - snr_db) < 0.01)

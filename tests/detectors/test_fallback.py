@@ -11,14 +11,31 @@ BACKENDS = pytest.mark.parametrize("backend", ["torch", "fused"])
 @pytest.mark.parametrize("name", ["layered_plus", "spectral"])
 @BACKENDS
 @torch.no_grad()
-def test_the_fallback_takes_the_decision_that_fits_better(name, backend):
-    batch, qam = ubp.Link(ubp.Kronecker(16, 12), "16qam").draw(200, 10), ubp.Constellation(4)
+def test_each_vector_gets_the_llrs_of_the_decision_that_fits_better(name, backend):
+    batch = ubp.Link(ubp.Kronecker(16, 12), 4).draw(200, 10)
+    given, levels = (batch.y, batch.h, batch.n0), ubp.Constellation(4).levels(batch.n0)
 
-    def misfit(source):
-        llr = ubp.load_detector(source, 4, backend=backend)(batch.y, batch.h, batch.n0)
-        return (batch.y - qam.modulate(llr > 0) @ batch.drops.h.mT).abs().square().sum(-1)
+    def uncalibrated(source):
+        detector = ubp.load_detector(source, 4, backend=backend)
+        detector.calibration = None
+        return detector
 
-    own, mmse = misfit({"preset": name, "fallback": None}), misfit("mmse")
-    assert (own < mmse).any() and (mmse < own).any()
-    # The likeliest bits are not always those of the likeliest level.
-    assert torch.isclose(misfit(name), torch.minimum(own, mmse)).float().mean() > 0.8
+    def misfit(detector):
+        """Of the likeliest levels, which above QPSK the likeliest bits do not always give."""
+        soft = detector.trace(*given)[-1]._soft
+        x = levels[((soft.q / soft.p)[..., None] - levels).abs().argmin(-1)]
+        return (batch.y - ubp.from_planes(x) @ batch.drops.h.mT).abs().square().sum(-1)
+
+    own, mmse = uncalibrated({"preset": name, "fallback": None}), uncalibrated("mmse")
+    found = uncalibrated(name)(*given)
+
+    def agree(llr, other):
+        return torch.isclose(llr, other, rtol=3e-3, atol=3e-3).flatten(2).all(2)
+
+    is_own, is_mmses = agree(found, own(*given)), agree(found, mmse(*given))
+    assert (is_own | is_mmses).all()
+    # The levels come from PyTorch, so they say nothing where a kernel ended on another answer.
+    is_known = agree(own(*given), own.trace(*given)[-1].llr)
+    keeps, replaces = (is_known & (misfit(a) < misfit(b)) for a, b in ((own, mmse), (mmse, own)))
+    assert keeps.any() and is_own[keeps].all()
+    assert replaces.any() and is_mmses[replaces].all()

@@ -17,7 +17,7 @@ def sionna_call(batch):
 
 @pytest.mark.parametrize("backend", ["torch", "fused"])
 @pytest.mark.parametrize("bits", [2, 4, 6])
-def test_lmmse_llrs(bits, backend):
+def test_lmmse_llrs_are_sionnas(bits, backend):
     arguments = sionna_call(sample(32, 20, bits, snr_db=0.0, vectors=1))
     found = ubp.SionnaDetector(ubp.load_detector("mmse", bits, backend=backend))(*arguments)
     expected = mimo.LinearDetector("lmmse", "bit", "app", "qam", bits)(*arguments)
@@ -104,7 +104,7 @@ def test_the_adapter_takes_a_prior_as_sionnas_exhaustive_detector_does():
 
 
 @pytest.mark.parametrize("noise", ["one interferer", "unequal diagonal"])
-def test_the_adapters_gradient_in_the_covariance(noise, monkeypatch):
+def test_the_adapters_gradient_in_the_covariance_is_that_of_finite_differences(noise, monkeypatch):
     y, h, _ = (each[:1].cdouble() for each in sionna_call(sample(4, 2, vectors=1)))
     adapter, eye = ubp.SionnaDetector(ubp.load_detector("mmse")), torch.eye(4, dtype=torch.cdouble)
     if noise == "unequal diagonal":
@@ -133,7 +133,7 @@ def test_sionnas_detectors_are_contenders_and_outer_iterations_help():
     )
 
 
-def test_symbols_and_a_link_without_noise_under_compile(spawn):
+def test_compiling_changes_no_decision_for_symbols_or_without_noise(spawn):
     """In a process of its own, as in `test_conventions.py`."""
     script = """
 import numpy as np, pytest, torch, unfolded_bp as ubp

@@ -210,7 +210,7 @@ def test_a_state_dict_carries_values_whatever_their_starts():
     )
 
 
-def test_ordinary_typing_in_python():
+def test_python_takes_other_spellings_numpy_arrays_and_pickled_batches():
     link = ubp.Link(ubp.OneRing(16, 4), "16-QAM", estimator={"method": "ls"})
     batch = pickle.loads(pickle.dumps(link.draw(3, [0, 5])))
     assert torch.equal(batch.y, link.draw(3, np.array([0.0, 5.0])).y)
@@ -234,7 +234,9 @@ def test_ordinary_typing_in_python():
         )
 
 
-def test_the_metric_and_the_snr_axes(command, tmp_path, monkeypatch):
+def test_the_metric_and_the_snr_axis_decide_counts_stopping_and_reference_points(
+    command, tmp_path, monkeypatch
+):
     link, limits = ubp.Link(ubp.Rayleigh(8, 4), "16qam"), {"min_drops": 1, "batch": 10}
     rows = [
         ubp.evaluate(link, "mmse", snr_db, snr_axis=axis, max_bits=4e3).rows[0]

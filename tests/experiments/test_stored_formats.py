@@ -16,7 +16,7 @@ FORMAT_2 = ROOT / "tests" / "stored" / "2"
 SIZE = "system.antennas=16", "system.users=10"
 
 
-def test_an_evaluation_of_format_1(command, tmp_path, monkeypatch):
+def test_a_finished_evaluation_of_format_1_is_left_as_it_is(command, tmp_path, monkeypatch):
     shutil.copytree(STORED / "evaluation", tmp_path / "out")
     before = (tmp_path / "out" / "results.csv").read_text()
     monkeypatch.setattr("unfolded_bp.simulation.monte_carlo.MonteCarlo._advance", None)
@@ -24,7 +24,7 @@ def test_an_evaluation_of_format_1(command, tmp_path, monkeypatch):
     assert (tmp_path / "out" / "results.csv").read_text() == before
 
 
-def test_a_training_of_format_1(command, tmp_path):
+def test_a_training_of_format_1_opens_and_resumes(command, tmp_path):
     values = json.loads((STORED / "training" / "weights.json").read_text())["values"]
     sigma = values["stages.mf.layers.1.sigma"]
     assert sigma != 0.5
@@ -61,7 +61,7 @@ def test_a_training_of_format_1_keeps_the_defaults_that_it_began_with(command, t
     assert "training.loss was cross_entropy" in refusal.error
 
 
-def test_a_state_dict_of_format_1():
+def test_a_state_dict_of_format_1_loads_its_values():
     stored = torch.load(STORED / "training" / "checkpoint.ckpt")["state_dict"]
     state = {name.removeprefix("detector."): value for name, value in stored.items()}
     detector = ubp.load_detector({"preset": "mf_bp", "stages": {"mf": {"layers": 2, "sigma": 0.5}}})

@@ -68,3 +68,21 @@ def family_case(name):
         detector = scramble(stack(*FAMILIES[name], bits=bits, fallback=fallback, calibration={}))
     batch = sample(8, 4, bits, drops=3, vectors=2)
     return detector, (batch.y, batch.h, batch.n0)
+
+
+def assert_llrs_are_its_own(found, detector, y, h, n0, prior=None, *, rtol, atol):
+    """Each vector's LLRs are those that `detector` gives, here or a rounding error away.
+
+    Where two paths or choices tie, LLRs jump, and rounding decides to which side.
+    """
+    generator, is_matched = torch.Generator().manual_seed(0), torch.zeros(y.shape[:2], dtype=bool)
+    for size in [0] + [1e-5] * 40:
+        near = (
+            each * (1 + size * torch.randn(each.shape, dtype=each.dtype, generator=generator))
+            for each in (y, h)
+        )
+        expected = detector(*near, n0, prior=prior).float()
+        is_matched |= torch.isclose(found, expected, rtol=rtol, atol=atol).flatten(2).all(2)
+        if is_matched.all():
+            return
+    raise AssertionError(f"the LLRs of the vectors {(~is_matched).nonzero().tolist()} differ")

@@ -23,7 +23,7 @@ def on_both(work):
 
 
 @pytest.mark.parametrize("size", [1, 3, 13, 32])
-def test_eigenvectors_of_covariances_of_any_rank_and_scale(size):
+def test_eigenvectors_are_right_for_covariances_of_any_rank_and_scale(size):
     draw = {"dtype": torch.cfloat, "generator": torch.Generator().manual_seed(0)}
     ranks, scales = torch.arange(37) % (size + 1), 10.0 ** torch.arange(-18, 19)
     roots = torch.randn(37, size, size, **draw) * (torch.arange(size) < ranks[:, None, None])
@@ -39,7 +39,7 @@ def test_eigenvectors_of_covariances_of_any_rank_and_scale(size):
 
 
 @pytest.mark.parametrize(("antennas", "streams"), [(1, 1), (4, 2), (9, 5)])
-def test_passes_over_the_elements(antennas, streams):
+def test_passes_over_the_elements_equal_the_definition(antennas, streams):
     draw = {"generator": torch.Generator().manual_seed(0)}
     h = torch.randn(3, 5, 7, antennas, streams, dtype=torch.cfloat, **draw)
     y, x = h[..., 0].roll(1, 1), h[..., 0, :].roll(1, 2)
@@ -76,7 +76,7 @@ def test_each_layer_gives_the_definitions_channel(
 
 
 @pytest.mark.parametrize("bits", [(2,), (4, 4, 4), (8, 2, 6, 4, 2)])
-def test_soft_symbols(bits):
+def test_soft_symbols_equal_the_definition(bits):
     llr = torch.randn(3, 23, len(bits), max(bits), generator=torch.Generator().manual_seed(0))
     llr = llr * torch.tensor([0.1, 4, 50]).view(-1, 1, 1, 1)
     found, expected = on_both(lambda: Mixture(bits).moments(llr))
@@ -85,7 +85,7 @@ def test_soft_symbols(bits):
 
 @pytest.mark.parametrize(("width", "is_circular"), [(0, False), (5, False), (12, True)])
 @pytest.mark.parametrize("count", [1, 3, 41])
-def test_a_refit_with_its_network(width, is_circular, count):
+def test_a_refit_with_its_network_equals_the_definition(width, is_circular, count):
     draw = {"generator": torch.Generator().manual_seed(0)}
     (rule,) = refits(1, 0.8, 0.3, width, is_circular)
     for each in rule.parameters():
@@ -96,7 +96,7 @@ def test_a_refit_with_its_network(width, is_circular, count):
 
 
 @pytest.mark.parametrize(("subcarriers", "antennas"), [(10, 2), (100, 5)])
-def test_the_colour_of_an_interferer_on_part_of_the_band(subcarriers, antennas):
+def test_the_colour_of_a_narrow_interferer_equals_the_definition(subcarriers, antennas):
     layout = comb_layout(1, subcarriers)
     y, _, n0, _ = send(layout, 10, antennas)
     other = send(layout, 40, antennas, shifts_hz=(300, -200), seed=1)[0].roll(3, 1)

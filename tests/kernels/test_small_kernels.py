@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from support import double, scramble, stack
+from support import assert_llrs_are_its_own, double, scramble, stack
 
 import unfolded_bp as ubp
 from unfolded_bp.detectors import by_kernels
@@ -55,15 +55,16 @@ def test_they_equal_the_definition(name, by_lane):
         batch, given = draw(*link)
         detector = scramble(stack(*STACKS[name], bits=link[2]), seed)
         for prior in (None, given)[: 1 + detector.takes_prior]:
-            detector.backend = "torch"
-            expected = detector.detect(*double(batch.y, batch.h, batch.n0), prior=prior)
             detector.backend = "fused"
             found = detector.detect(batch.y, batch.h, batch.n0, prior=prior)
             assert by_lane.pop()
-            assert found.searches is None or torch.equal(found.searches, expected.searches)
-            # Rounding may swap two paths at the list's end, which changes that vector's LLRs.
-            close = torch.isclose(found.llr, expected.llr.float(), rtol=3e-3, atol=3e-3)
-            assert (~close.flatten(2).all(2)).sum() <= bool(detector.searches), link
+            detector.backend, exact = "torch", double(batch.y, batch.h, batch.n0)
+            expected = detector.detect(*exact, prior=prior)
+            if detector.searches:
+                assert torch.equal(found.searches, expected.searches)
+                assert_llrs_are_its_own(found.llr, detector, *exact, prior, rtol=3e-3, atol=3e-3)
+            else:
+                torch.testing.assert_close(found.llr, expected.llr.float(), rtol=3e-3, atol=3e-3)
 
 
 @pytest.mark.parametrize("name", ["mmse", "ep", "layered_search"])
@@ -81,7 +82,7 @@ def test_the_kernels_for_large_systems_agree_with_them(name, monkeypatch, by_lan
 
 @pytest.mark.parametrize("name", ["mmse", "ep", "layered_search"])
 @torch.no_grad()
-def test_no_bit_depends_on_the_vectors_in_the_other_lanes_or_on_the_threads(name):
+def test_llrs_depend_neither_on_the_other_lanes_nor_on_the_threads_nor_on_the_units(name):
     batch, detector = draw(4, 4, 4, 8, 1, drops=20_003)[0], ubp.load_detector(name, 4)
     units = torch.tensor([1, 1e-12, 1e12]).repeat(6668)[:20_003, None]
     given = batch.y * units[..., None], batch.h * units[..., None, None], batch.n0 * units**2
@@ -94,8 +95,7 @@ def test_no_bit_depends_on_the_vectors_in_the_other_lanes_or_on_the_threads(name
     finally:
         torch.set_num_threads(before)
     assert torch.equal(detector(*(each[7:8] for each in given)), whole[7:8])
-    plain = detector(batch.y, batch.h, batch.n0)
-    assert torch.isclose(whole, plain, rtol=1e-2, atol=1e-2).float().mean() > 0.999
+    assert_llrs_are_its_own(whole, detector, batch.y, batch.h, batch.n0, rtol=1e-2, atol=1e-2)
 
 
 @pytest.mark.parametrize("place", [0, 17, 36])

@@ -108,7 +108,7 @@ STACKS = {
 
 @pytest.mark.parametrize("bits", [2, 4])
 @pytest.mark.parametrize("name", STACKS)
-def test_gradients_in_y_h_n0_and_parameters(name, bits):
+def test_gradients_in_y_h_n0_and_parameters_are_those_of_finite_differences(name, bits):
     batch = sample(8, 4, bits, snr_db=0.0, drops=1, vectors=2)
     detector = scramble(stack(*STACKS[name], bits=bits)).double()
     names, parameters = zip(*detector.named_parameters(), strict=True)

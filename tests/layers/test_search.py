@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 import torch
-from support import double, sample, scramble, stack
+from support import assert_llrs_are_its_own, double, sample, scramble, stack
 
 import unfolded_bp as ubp
 from unfolded_bp.training.loss import cross_entropy
@@ -42,7 +42,7 @@ def exhaustive(batch, prior):
 @SMALL
 @pytest.mark.parametrize("with_prior", [False, True])
 @torch.no_grad()
-def test_small_systems_against_exhaustive_search(
+def test_searches_agree_with_exhaustive_search_on_small_systems(
     antennas, users, bits, snr_db, with_prior, backend
 ):
     batch, prior = draw(antennas, users, bits, snr_db, with_prior)
@@ -138,7 +138,7 @@ def search(**options):
     return "ListSearch", 1, options
 
 
-LADDERS = {
+STACKS = {
     "pairs": [search(order="users", margin=6)],
     "ep_guides": [search(paths=2, settle_below=-2), ("Ep", 3, {}), search(paths=20, guide=0.2)],
     "ends_with_ep": [search(paths=2, settle_below=-1, misfit_weight=1), ("Ep", 3, {})],
@@ -152,22 +152,19 @@ LADDERS = {
 }
 
 
-@pytest.mark.parametrize("name", LADDERS)
+@pytest.mark.parametrize("name", STACKS)
 @pytest.mark.parametrize("with_prior", [False, True])
 @torch.no_grad()
 def test_the_kernel_equals_the_definition(name, with_prior):
     sizes = [(8, 5, 2, -4), (24, 20, 4, 2), (50, 49, 2, -7), (70, 33, 6, 2), (6, 6, 8, 22)]
     for seed, size in enumerate(sizes):
         batch, prior = draw(*size, with_prior, drops=6)
-        detector = scramble(stack(*LADDERS[name], bits=size[2]), seed)
-        detector.backend = "torch"
-        expected = detector.detect(*double(batch.y, batch.h, batch.n0), prior=prior)
+        detector = scramble(stack(*STACKS[name], bits=size[2]), seed)
         detector.backend = "fused"
         found = detector.detect(batch.y, batch.h, batch.n0, prior=prior)
-        assert torch.equal(found.searches, expected.searches)
-        # Rounding may swap two paths at the list's end, which changes that vector's LLRs.
-        close = torch.isclose(found.llr, expected.llr.float(), rtol=5e-3, atol=2e-2)
-        assert close.flatten(2).all(2).sum() >= 11, size
+        detector.backend, given = "torch", double(batch.y, batch.h, batch.n0)
+        assert torch.equal(found.searches, detector.detect(*given, prior=prior).searches)
+        assert_llrs_are_its_own(found.llr, detector, *given, prior, rtol=5e-3, atol=2e-2)
 
 
 @pytest.mark.parametrize("name", ["ep_guides", "sphere", "pairs"])
@@ -177,7 +174,7 @@ def test_the_kernel_equals_the_definition_with_weak_users_and_dead_antennas(name
     batch, prior = draw(9, 6, 4, 8, with_prior, drops=10)
     gains = torch.tensor([1, 0, 1e-2, 0.1, 1, 1]) * (torch.arange(9) != 4)[:, None]
     y, h = batch.y + batch.x @ (batch.h[:, 0] * (gains - 1)).mT, batch.h * gains
-    detector = scramble(stack(*LADDERS[name], bits=4))
+    detector = scramble(stack(*STACKS[name], bits=4))
     expected = detector.trace(*double(y, h, batch.n0), prior=prior)[-1].llr.float()
     detector.backend = "fused"
     found = detector(y, h, batch.n0, prior=prior)
@@ -204,7 +201,7 @@ def test_every_scalar_of_layered_search_gets_a_gradient():
 @BACKENDS
 @pytest.mark.parametrize("bits", [2, 6])
 @torch.no_grad()
-def test_ep_with_a_prior(bits, backend):
+def test_ep_with_a_prior_is_exact_for_one_unknown_user(bits, backend):
     detector = ubp.load_detector({"preset": "ep", "calibration": None}, bits, backend=backend)
     batch, prior = draw(2, 1, bits, 3, True)
     found = detector(batch.y, batch.h, batch.n0, prior=prior)

@@ -15,7 +15,7 @@ def count_of(errors, trials=96, **options):
 
 @pytest.mark.parametrize("mean_burst", [1, 3, 8])
 @pytest.mark.parametrize("bad_drops", [1, 10, 200])
-def test_coverage_with_bursts(bad_drops, mean_burst):
+def test_intervals_cover_the_true_rate_when_errors_come_in_bursts(bad_drops, mean_burst):
     rng, drops, runs = np.random.default_rng(0), 1000, 400
     truth, covered, widths = bad_drops * mean_burst / (drops * 96), 0, []
     for _ in range(runs):

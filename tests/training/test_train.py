@@ -168,7 +168,7 @@ def test_the_recipe_for_own_channels_keeps_off_the_test_part(command, tmp_path):
         ("+trainer.nonsense=1", "trainer: "),
     ],
 )
-def test_mistakes(command, arguments, message):
+def test_a_mistake_is_named_and_writes_nothing(command, arguments, message):
     run = command("train", *arguments.split(), fails=True)
     assert message in run.error
     assert not run.out.exists()

@@ -87,7 +87,7 @@ def test_any_order_of_axes_and_any_precision_reads_back(tmp_path, monkeypatch, n
         assert as_set(found) == as_set(h.reshape(-1, *h.shape[2:])), seed
 
 
-def test_matlab_v4_structs_and_bystanders(tmp_path):
+def test_the_channel_is_found_in_v4_files_in_structs_and_beside_other_arrays(tmp_path):
     h = random_channels(8, 3)
     scipy.io.savemat(tmp_path / "v4.mat", {"H": h, "fc": 3.5e9}, format="4")
     scipy.io.savemat(tmp_path / "s.mat", {"run": {"H": h, "name": "x"}, "xy": np.ones((5, 3))})
@@ -122,7 +122,7 @@ def test_axes_are_inferred_and_the_reading_is_printed(tmp_path, shape, reading):
     assert reading in ubp.ChannelFile(save(tmp_path, "a.npy", H=random_channels(*shape))).notes[0]
 
 
-def test_normalisations(tmp_path):
+def test_each_normalisation_gives_the_gains_that_it_promises(tmp_path):
     h = (
         random_channels(5, 3, 8, 4)
         * np.array([1, 10, 0, 100])

@@ -1,5 +1,6 @@
 """Channel files as ray tracers, testbeds, MATLAB and spreadsheets write them."""
 
+import math
 import re
 import shlex
 import struct
@@ -199,7 +200,10 @@ def test_an_unsafe_guess_is_a_question_whose_every_answer_works(command, tmp_pat
     assert answers and len(question) < 500
     assert "pool" in answers[-1]
     for k, answer in enumerate(answers):
-        assert command("evaluate", *keys, *shlex.split(answer), out=f"out{k}").rows()
+        run = command("evaluate", *keys, *shlex.split(answer), out=f"out{k}")
+        names = re.search(r"\[(.*)\]", answer)[1].split(",")
+        antennas = math.prod(n for n, name in zip(shape, names, strict=True) if name == "antennas")
+        assert f"\n{antennas} antennas, " in run.printed and int(run.rows()[0]["bits"]) >= 100
 
 
 def test_messages_are_short_and_pilots_are_never_the_channel(tmp_path):
@@ -246,7 +250,7 @@ TEXTS = {
 
 
 @pytest.mark.parametrize("name", TEXTS)
-def test_text_as_programs_and_spreadsheets_write_it(tmp_path, name):
+def test_text_reads_alike_however_programs_and_spreadsheets_write_it(tmp_path, name):
     (tmp_path / "h.csv").write_bytes(TEXTS[name])
     expected = np.array([[1.5 + 2j, 3 - 1j], [1j, 2], [-1 - 0.25j, 0.1 + 1j]], np.complex64)
     np.testing.assert_array_equal(drawn(tmp_path / "h.csv", 1)[0], expected)
