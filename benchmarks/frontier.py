@@ -65,7 +65,7 @@ def draw(counts: dict[str, ErrorCount], times: dict[Any, float], stem: Path) -> 
         if name in ("layered_search", "ml", "kbest"):
             offset, side = (0, -20), "center"
         elif name == "ep_learned":
-            offset = (-6, -20)
+            offset = (6, -14)
         elif name in ("layered_plus", "oampnet2"):
             offset, side = (-7, 3), "right"
         place = {"xytext": offset, "textcoords": "offset points", "ha": side}

@@ -1,6 +1,6 @@
 """layered_search against EP and maximum likelihood: python benchmarks/search.py [PART ...]
 
-`rows` prints errors and time on nine links. Row 4 needs the CDL-A file of docs/channels.md.
+`rows` prints errors and time on nine links. docs/results/detectors.md names the CDL-A file.
 """
 
 import argparse

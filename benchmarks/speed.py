@@ -1,4 +1,4 @@
-"""Prints every speed ratio of docs/performance.md, from one run: python benchmarks/speed.py"""
+"""Prints every speed ratio of docs/results/speed.md, from one run: python benchmarks/speed.py"""
 
 import argparse
 import os

@@ -7,6 +7,8 @@ import sys
 
 from conftest import NO_PICTURES, QUICK, ROOT
 
+import unfolded_bp as ubp
+
 
 def test_an_install_trains_and_evaluates_without_writing_to_itself(tmp_path):
     site, repository = tmp_path / "site", tmp_path / "repository"
@@ -23,10 +25,10 @@ def test_an_install_trains_and_evaluates_without_writing_to_itself(tmp_path):
     before = set(site.rglob("*"))
     environment = {**os.environ, "PYTHONPATH": str(site), "PYTHONDONTWRITEBYTECODE": "1"}
 
-    def run(*words):
+    def run(*words, status=0):
         done = subprocess.run(words, cwd=tmp_path, env=environment, capture_output=True, text=True)
-        assert done.returncode == 0, done.stderr
-        return done.stdout
+        assert done.returncode == status, done.stderr
+        return done.stderr if status else done.stdout
 
     assert str(site) in run(
         sys.executable, "-c", "import unfolded_bp.tools.files as f; print(f.CONF)"
@@ -37,6 +39,14 @@ def test_an_install_trains_and_evaluates_without_writing_to_itself(tmp_path):
     printed = run(site / "bin/unfolded-bp-evaluate", *small, *QUICK["evaluate"], *compared)
     assert "oampnet2@run" in printed
     assert "layered_search" in printed
+
+    (tmp_path / "no_sionna.py").write_text("import sys\nsys.modules['sionna'] = None")
+    bare = site / "bin/unfolded-bp-evaluate", "imports=[no_sionna.py]", *QUICK["evaluate"]
+    run(*bare, "detector=layered", "backend=torch", "out=paper")
+    assert (tmp_path / "paper" / "ber.png").read_bytes().startswith(b"\x89PNG")
+    (line,) = run(*bare, "link=pusch", status=1).splitlines()
+    assert line.startswith("error: ") and "unfolded-bp[sionna]" in line
+    assert (site / f"unfolded_bp-{ubp.__version__}.dist-info").is_dir()
     assert set(site.rglob("*")) == before
 
 
