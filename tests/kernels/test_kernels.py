@@ -9,6 +9,7 @@ import unfolded_bp as ubp
 from unfolded_bp.beams import BeamRule
 from unfolded_bp.kernels import activation
 from unfolded_bp.kernels.vector import memory, runtime, simd, threads
+from unfolded_bp.layers.stage import all_families
 
 STACKS = {
     "groups": [("MmseBp", 3, {})],
@@ -145,3 +146,23 @@ def test_insisting_on_the_kernels_names_the_obstacle():
     detector = ubp.load_detector("oampnet2", backend="fused")
     with torch.no_grad(), pytest.raises(ubp.UsageError, match="OampNet2 has no kernel"):
         detector(*sample().arguments(detector))
+
+
+def test_a_family_in_the_package_does_not_take_the_kernel_of_its_parent(monkeypatch):
+    monkeypatch.setattr(ubp.Stage, "families", dict(all_families()))
+
+    class Negated(all_families()["Ep"]):
+        __module__ = "unfolded_bp.layers.negated"
+
+        def soft_output(self, belief, prepared):
+            belief = super().soft_output(belief, prepared)
+            return ubp.Belief(-belief.q, belief.p)
+
+    parent, own = (
+        ubp.load_detector({"stages": {"only": {"family": family, "layers": 2}}})
+        for family in ("Ep", "Negated")
+    )
+    arguments = sample().arguments(own)
+    parent.backend = "torch"
+    with torch.no_grad():
+        torch.testing.assert_close(own(*arguments), -parent(*arguments))

@@ -46,7 +46,8 @@ def why_not_fused(stages: list[Stage], call: Call) -> str | None:
     if call.plan is not None and call.plan.basis is not None:
         return "the kernels take DFT beams only"
     for stage in stages:
-        if not isinstance(stage, FusedStage):
+        # An inherited kernel would compute the parent's layers.
+        if not isinstance(stage, FusedStage) or "kernel" not in vars(type(stage)):
             return f"{type(stage).__name__} has no kernel"
     modules, parameters = all_modules(stages)
     for module in modules:
