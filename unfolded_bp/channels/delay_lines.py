@@ -7,7 +7,7 @@ import torch
 from scipy.constants import speed_of_light
 from torch.nn.functional import pad
 
-from unfolded_bp.channels.wideband import Paths, Wideband, checked_range, on_device
+from unfolded_bp.channels.wideband import ImpulseResponses, Wideband, checked_range, on_device
 from unfolded_bp.errors import UsageError, check_choice, check_number
 from unfolded_bp.tools.files import as_list
 
@@ -22,7 +22,9 @@ class _DelayLines(Wideband):
     spread_ns: tuple[float, float]
     profiles: list[str]
 
-    def _paths(self, model: Any, count: int, symbols: int, rate_hz: float, device: str) -> Paths:
+    def _paths(
+        self, model: Any, count: int, symbols: int, rate_hz: float, device: str
+    ) -> ImpulseResponses:
         gains, delays = map(
             list, zip(*(line(count, symbols, rate_hz) for line in model), strict=True)
         )

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from unfolded_bp.channels.wideband import Paths, Wideband, on_device
+from unfolded_bp.channels.wideband import ImpulseResponses, Wideband, on_device
 from unfolded_bp.errors import check_choice, check_number
 
 _FAMILIES = {"umi": "UMi", "uma": "UMa"}
@@ -26,7 +26,9 @@ class Tr38901(Wideband):
         super().__init__(antennas, users, carrier_ghz)
         self.label = f"3GPP {_FAMILIES[self.scenario]}"
 
-    def _paths(self, model: Any, count: int, symbols: int, rate_hz: float, device: str) -> Paths:
+    def _paths(
+        self, model: Any, count: int, symbols: int, rate_hz: float, device: str
+    ) -> ImpulseResponses:
         model.reset_topology()
         topology = self._phy.channel.gen_single_sector_topology(
             count,

@@ -15,7 +15,7 @@ from unfolded_bp.tools.files import as_list
 _LINKS_AT_ONCE = 2**12  # antennas x users x drops x symbols; Sionna holds every ray of each
 _REMEMBERED = 2**26  # entries of channels
 # Sionna's gains `[D, 1, N, M, 1, paths, symbols]`, and delays in seconds.
-Paths = tuple[Complex[Tensor, "D 1 N M 1 P S"], Float[Tensor, "D 1 M P"]]
+ImpulseResponses = tuple[Complex[Tensor, "D 1 N M 1 P S"], Float[Tensor, "D 1 M P"]]
 
 
 class Wideband(ChannelSource):
@@ -45,7 +45,9 @@ class Wideband(ChannelSource):
     def _model(self, device: str) -> Any:
         raise NotImplementedError
 
-    def _paths(self, model: Any, count: int, symbols: int, rate_hz: float, device: str) -> Paths:
+    def _paths(
+        self, model: Any, count: int, symbols: int, rate_hz: float, device: str
+    ) -> ImpulseResponses:
         raise NotImplementedError
 
     @property

@@ -1,13 +1,13 @@
-"""The two families of searches, whose one layer is in `list_search.py`."""
+"""The two families of searches, whose one layer is in `search_layer.py`."""
 
 import math
 from collections.abc import Mapping
 from typing import Any
 
 from unfolded_bp.errors import UsageError, check_choice, check_integer, check_number
-from unfolded_bp.layers import list_search
-from unfolded_bp.layers.list_search import SearchLayer
+from unfolded_bp.layers import search_layer
 from unfolded_bp.layers.scalar import value_or
+from unfolded_bp.layers.search_layer import SearchLayer
 from unfolded_bp.layers.search_model import BARRED, PRIOR_FLOOR, WEAK_SHARE, Settings
 from unfolded_bp.layers.search_tree import WIDE_MARGIN
 from unfolded_bp.layers.stage import Kernel, SearchStage, Sizes
@@ -190,9 +190,9 @@ def _layer(
 
 def _kernel(layer: Any, sizes: Sizes) -> Kernel:
     row = {name: value_or(getattr(layer, name, None), 1.0) for name in _OWN | _LATER | _GUIDED}
-    limits = {"prior_floor": PRIOR_FLOOR, "feature_limit": list_search.FEATURE_LIMIT}
-    limits |= {"most_evidence": list_search.MOST_EVIDENCE, "barred": BARRED}
+    limits = {"prior_floor": PRIOR_FLOOR, "feature_limit": search_layer.FEATURE_LIMIT}
+    limits |= {"most_evidence": search_layer.MOST_EVIDENCE, "barred": BARRED}
     limits |= {"weak_share": WEAK_SHARE, "wide_margin": WIDE_MARGIN}
-    limits |= {"chance_excess": list_search.CHANCE_EXCESS, "no_cost": list_search.NO_COST}
+    limits |= {"chance_excess": search_layer.CHANCE_EXCESS, "no_cost": search_layer.NO_COST}
     settings = layer.settings.for_size(sizes.antennas, sizes.users, layer.constellation)
     return Kernel("list_search", [{**settings._asdict(), **row, **limits}])

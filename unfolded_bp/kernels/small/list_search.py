@@ -1,4 +1,4 @@
-"""`layers/list_search.py`, with the tree that `layers/search_model.py` builds."""
+"""`layers/search_layer.py`, with the tree that `layers/search_model.py` builds."""
 
 import math
 

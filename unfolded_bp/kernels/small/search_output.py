@@ -1,4 +1,4 @@
-"""A search's soft output and doubt, as `layers/list_search.py` defines them."""
+"""A search's soft output and doubt, as `layers/search_layer.py` defines them."""
 
 from unfolded_bp.kernels.activation import level_logit, log
 from unfolded_bp.kernels.linalg.by_lane import apply

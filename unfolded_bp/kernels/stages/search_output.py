@@ -1,4 +1,4 @@
-"""The kernel for a search's soft output and doubt, as `layers/list_search.py` defines them."""
+"""The kernel for a search's soft output and doubt, as `layers/search_layer.py` defines them."""
 
 import math
 

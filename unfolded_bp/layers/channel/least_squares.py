@@ -25,7 +25,7 @@ class _Run(NamedTuple):
     over_time: Float[Tensor, " #S"]  # the run's share in each symbol
 
 
-class _Layer(nn.Module):
+class LeastSquaresLayer(nn.Module):
     def __init__(self, smoothing: int) -> None:
         super().__init__()
         self.smoothing = smoothing
@@ -55,7 +55,9 @@ class LeastSquares(ChannelStage):
     """
 
     def __init__(self, first: bool, layers: int, smoothing: int = 0) -> None:
-        super().__init__(only_layer(_Layer(check_integer("smoothing", smoothing, 0)), layers))
+        super().__init__(
+            only_layer(LeastSquaresLayer(check_integer("smoothing", smoothing, 0)), layers)
+        )
 
 
 @lru_cache(maxsize=8)

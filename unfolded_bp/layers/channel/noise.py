@@ -29,7 +29,7 @@ _MOST_LEVERAGE = 0.97  # an element's own share in its channel's estimate
 _OVERFIT = 1.1  # spectra are fitted to the noise too, and so leave this much too little
 
 
-class _Layer(nn.Module):
+class NoiseLayer(nn.Module):
     def __init__(self, cell: int, reach: int, drift: bool) -> None:
         super().__init__()
         self.cell, self.reach, self.drift = cell, reach, drift
@@ -166,7 +166,7 @@ class Noise(ChannelStage):
         if first:
             raise UsageError("Noise needs a channel: put a stage such as Wiener before it")
         sizes = check_integer("cell", cell), check_integer("reach", reach, 0)
-        layer = _Layer(*sizes, check_choice("value of drift", drift, (True, False)))
+        layer = NoiseLayer(*sizes, check_choice("value of drift", drift, (True, False)))
         super().__init__(only_layer(layer, layers))
 
 

@@ -36,7 +36,7 @@ class _Runs(NamedTuple):
     energy: Float[Tensor, "R W M"]
 
 
-class _Layer(nn.Module):
+class SurveyLayer(nn.Module):
     def forward(self, belief: SlotBelief, slot: Slot) -> SlotBelief:
         return surveyed(belief, slot)
 
@@ -52,7 +52,7 @@ class Survey(ChannelStage):
     def __init__(self, first: bool, layers: int) -> None:
         if not first:
             raise UsageError("a Survey comes before all other stages")
-        super().__init__(only_layer(_Layer(), layers))
+        super().__init__(only_layer(SurveyLayer(), layers))
 
 
 @torch.no_grad()

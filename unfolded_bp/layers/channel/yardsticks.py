@@ -47,7 +47,7 @@ class TrueChannel(ChannelStage):
         super().__init__(only_layer(_Told(), layers))
 
 
-class _LmmseLayer(nn.Module):
+class LmmseLayer(nn.Module):
     def __init__(self, window: int) -> None:
         super().__init__()
         self.window = window
@@ -75,7 +75,7 @@ class Lmmse(ChannelStage):
     """
 
     def __init__(self, first: bool, layers: int, window: int = 144) -> None:
-        super().__init__(only_layer(_LmmseLayer(check_integer("window", window, 12)), layers))
+        super().__init__(only_layer(LmmseLayer(check_integer("window", window, 12)), layers))
 
 
 def _span(covariance: Complex[Tensor, "M R R"], dtype: torch.dtype) -> tuple[Tensor, Tensor]:
