@@ -1,6 +1,7 @@
 """The package, installed from a git URL by way of its wheel, and used from another folder."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -20,7 +21,8 @@ def test_an_install_trains_and_evaluates_without_writing_to_itself(tmp_path):
     for words in (["init", "-q"], ["add", "."], ["commit", "-qm", "all"]):
         subprocess.run(["git", *author, *words], cwd=repository, check=True)
     options = "--quiet", "--no-deps", "--no-build-isolation", "--no-index", f"--target={site}"
-    url = f"git+{repository.as_uri()}"
+    (documented,) = re.findall(r'"(.* @ git\+.*)"', (ROOT / "docs/install.md").read_text())
+    url = documented.replace("$PWD", str(repository))
     subprocess.run([sys.executable, "-m", "pip", "install", *options, url], check=True)
     before = set(site.rglob("*"))
     environment = {**os.environ, "PYTHONPATH": str(site), "PYTHONDONTWRITEBYTECODE": "1"}
