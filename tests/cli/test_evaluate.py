@@ -239,3 +239,9 @@ def test_a_sweep_gives_each_job_its_folder(command, spawn, tmp_path, launcher):
     for job, users in enumerate((8, 16)):
         alone = command("evaluate", *options, f"system.users={users}", out=f"alone{job}")
         assert Run(None, "", tmp_path / "sweep" / str(job)).counts() == alone.counts()
+
+
+def test_an_snr_just_below_zero_is_not_printed_as_minus_zero(command):
+    small = "channel=rayleigh", "system.antennas=4", "system.users=2", "detector=mmse"
+    line = command("evaluate", *small, "snr_db=3").printed.splitlines()[2]
+    assert line.split()[:3] == ["mmse", "3.0", "0.0"]  # Eb/N0 is -0.01 dB

@@ -33,9 +33,9 @@ _COLUMNS = {
     "bad CRC": "{block_errors:,}",
     "BLER": "{bler:.3f}",
     "95% interval": "[{bler_low:.3f}, {bler_high:.3f}]",
-    "SINR dB": "{sinr_db:.1f}",
-    "late us": "{timing_offset_us:.2f}",
-    "high Hz": "{frequency_offset_hz:.0f}",
+    "SINR dB": "{sinr_db:z.1f}",
+    "late us": "{timing_offset_us:z.2f}",
+    "high Hz": "{frequency_offset_hz:z.0f}",
 }
 Arrays = dict[str, np.ndarray]
 

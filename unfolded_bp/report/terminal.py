@@ -24,8 +24,8 @@ def lines(results: Results, point: Point, bits_per_vector: float) -> list[str]:
         count = tally.symbols if results.metric == "ser" else tally.bits
         below = results.ebn0_offset_db if results.snr_axis == "es_n0" else results.axis_offset_db
         cells = [
-            f"{point.snr_db:.2f}".removesuffix("0"),
-            f"{point.snr_db - below:.1f}",
+            f"{point.snr_db:z.2f}".removesuffix("0"),
+            f"{point.snr_db - below:z.1f}",
             *(f"{each:,}" for each in (count.drops, count.trials, count.errors)),
             *count.texts(),
             f"{1e6 * tally.seconds * bits_per_vector / tally.bits.trials:.1f}",
