@@ -66,7 +66,7 @@ def shown(row: dict[str, Any]) -> str:
 
 
 def errors_and_time(rows: dict[int, Row]) -> None:
-    for number, (link, snr_db, drops, *_) in rows.items():
+    for link, snr_db, drops, *_ in rows.values():
         names = ("mmse", "layered_plus", "kbest", "layered_search")
         sources = {name: name for name in names} | EPS
         results = count(link, sources, snr_db, drops)
@@ -79,7 +79,7 @@ def errors_and_time(rows: dict[int, Row]) -> None:
         times = race(
             {name: [ours(ubp.load_detector(sources[name], bits), batch)] for name in listed}, 3
         )
-        print(f"row {number}: {results.title}, {snr_db} dB, {found['mmse']['bits']:,} bits")
+        print(f"{results.title}, {snr_db} dB, {found['mmse']['bits']:,} bits")
         for name in listed:
             reached = " ".join(
                 f"{n} {v / drops:.1%}" for n, v in [*found[name]["reached"].items()][1:]
@@ -99,7 +99,7 @@ def distance_to_ml(rows: dict[int, Row]) -> None:
                 "max_bits": 4e6 if number == 1 else 2e6,
             }
             results = ubp.evaluate(row.link, detectors, row.near_1e_3, seed=SEED, **limits)
-            print(f"row {number}: {results.title}")
+            print(results.title)
             for each in results.rows:
                 print(
                     f"  {each['detector']:<15} {each['snr_db']:>4} dB {shown(each)} "
@@ -119,7 +119,7 @@ def distance_to_ml(rows: dict[int, Row]) -> None:
 @torch.no_grad()
 def soft_output(rows: dict[int, Row]) -> None:
     """Millibits a bit. layered_search is as shipped; EP gets the calibration that fits best."""
-    for number, row in rows.items():
+    for row in rows.values():
         for snr_db, share in ((row.ep_near_1e_2, 4), (row.ep_near_1e_1, 12)):
             batch, line = row.link.draw(row.drops // share, snr_db, SEED), {}
             for name, source in {"layered_search": {"preset": "layered_search"}, **EPS}.items():
@@ -132,7 +132,7 @@ def soft_output(rows: dict[int, Row]) -> None:
                 line[name] = float(cross_entropy(llr, batch.bits).mean()) * 1000 / 0.6931, errors
             own, ep = line.pop("layered_search"), min(line.values())
             print(
-                f"row {number} at {snr_db:>5} dB, {batch.bits.numel():>7,} bits: "
+                f"{row.link.title} at {snr_db:>5} dB, {batch.bits.numel():>7,} bits: "
                 f"{own[0]:6.1f} against EP's {ep[0]:6.1f}; "
                 f"errors {own[1]:,} against {min(e for _, e in line.values()):,}",
                 flush=True,
@@ -179,7 +179,7 @@ def wrong_noise(rows: dict[int, Row]) -> None:
         detector = ubp.load_detector(source, bits)
         return lambda y, h, n0: detector(y, h, factor * n0)
 
-    for number, (link, snr_db, drops, *_) in list(rows.items())[:5]:
+    for link, snr_db, drops, *_ in list(rows.values())[:5]:
         bits = link.constellation.bits_per_symbol
         rivals = {f"n0 x {f}": told("layered_search", bits, f) for f in (0.5, 1, 2)}
         found = {r["detector"]: r for r in count(link, rivals | EPS, snr_db, drops // 2).rows}
@@ -188,7 +188,7 @@ def wrong_noise(rows: dict[int, Row]) -> None:
             f"{r['detector']}: {r['bit_errors']} ({1e6 * r['seconds'] / r['drops']:.0f} us)"
             for r in cells
         )
-        print(f"row {number}, {cells[0]['bits']:,} bits:", *line, sep="  ", flush=True)
+        print(f"{link.title}, {cells[0]['bits']:,} bits:", *line, sep="  ", flush=True)
 
 
 def what_each_part_adds(rows: dict[int, Row]) -> None:
@@ -202,10 +202,10 @@ def what_each_part_adds(rows: dict[int, Row]) -> None:
         "untrained": untrained,
         "shipped": "layered_search",
     }
-    for number, (link, snr_db, drops, *_) in rows.items():
+    for link, snr_db, drops, *_ in rows.values():
         found = count(link, detectors, snr_db, drops // 2).rows
         print(
-            f"row {number}, {found[0]['bits']:,} bits:",
+            f"{link.title}, {found[0]['bits']:,} bits:",
             {r["detector"]: r["bit_errors"] for r in found},
             flush=True,
         )
@@ -224,8 +224,10 @@ PARTS = {
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["rows"], help=f"of {', '.join(PARTS)}")
-    parser.add_argument("--cdl", type=Path, help="the file for row 4")
-    parser.add_argument("--rows", type=int, nargs="+", default=range(1, 10))
+    parser.add_argument("--cdl", type=Path, help="the file of the CDL-A link")
+    parser.add_argument(
+        "--rows", type=int, nargs="+", default=range(1, 10), help="counted as the manual lists them"
+    )
     options = parser.parse_args()
     warnings.simplefilter("ignore", ubp.DetectorWarning)
     rows = {k: row for k, row in all_rows(options.cdl).items() if k in options.rows}
