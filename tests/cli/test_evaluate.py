@@ -100,7 +100,8 @@ def test_table_1_has_the_papers_operation_counts(command, monkeypatch):
     sizes = "complexity.users=[8]", "complexity.vectors_per_channel=2"
     run = command("evaluate", "experiment=fig3", *sizes, pictures=True)
     assert f"{16 * (48 * 48 * 64 + 48**3):,}" in run.printed
-    assert "49,152   1.19%" in run.printed
+    (layered,) = (line for line in run.printed.splitlines() if line.startswith("layered "))
+    assert layered.split()[-6:-4] == ["49,152", "1.19%"]
     assert (run.out / "complexity.png").exists()
 
 
