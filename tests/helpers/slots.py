@@ -48,6 +48,17 @@ def send(layout, snr_db, antennas=4, slots=3, delays_us=(0, 0.3), shifts_hz=(20,
     return y + n0**0.5 * torch.randn(y.shape, dtype=y.dtype, **draw), h, n0, bits
 
 
+def gaussian(*shape, seed=1):
+    return torch.randn(shape, dtype=torch.cfloat, generator=torch.Generator().manual_seed(seed))
+
+
+def jammer(layout, y, power, shift_hz=0.0):
+    """One source of noise, whose direction changes over the band, and with `shift_hz` in time."""
+    paths = tones(layout, torch.tensor([0.0, 0.2]), torch.tensor([0.0, shift_hz])).cfloat()
+    h = torch.einsum("sfp,dnp->dsfn", paths, gaussian(len(y), y.shape[-1], 2) / 2**0.5)
+    return power**0.5 * h * gaussian(*y.shape[:3], 1, seed=2)
+
+
 def bit_errors(llr, bits, layout):
     return int((((llr > 0) != bits) & layout.is_data[..., None]).sum())
 

@@ -5,7 +5,7 @@ from threading import get_ident
 
 import pytest
 import torch
-from slots import comb_layout, mse, send, tones
+from slots import comb_layout, jammer, mse, send
 
 import unfolded_bp as ubp
 from unfolded_bp.receivers.scaling import scaled_slot
@@ -19,20 +19,9 @@ def joint():
     return ubp.load_receiver("layered_joint").requires_grad_(False)
 
 
-def gaussian(*shape, seed=1):
-    return torch.randn(shape, dtype=torch.cfloat, generator=torch.Generator().manual_seed(seed))
-
-
-def jammer(y, power, shift_hz=0.0):
-    """One source of noise, whose direction changes over the band, and with `shift_hz` in time."""
-    paths = tones(LAYOUT, torch.tensor([0.0, 0.2]), torch.tensor([0.0, shift_hz])).cfloat()
-    h = torch.einsum("sfp,dnp->dsfn", paths, gaussian(len(y), y.shape[-1], 2) / 2**0.5)
-    return power**0.5 * h * gaussian(*y.shape[:3], 1, seed=2)
-
-
 def test_pieces_give_what_single_slots_do(joint, monkeypatch):
     y = send(LAYOUT, 6, slots=6)[0]
-    y = (y + jammer(y, 1.0) * (torch.arange(6) % 2).view(-1, 1, 1, 1)).unflatten(0, (2, 3))
+    y = (y + jammer(LAYOUT, y, 1.0) * (torch.arange(6) % 2).view(-1, 1, 1, 1)).unflatten(0, (2, 3))
     whole = joint(y, LAYOUT)
     monkeypatch.setattr("unfolded_bp.receivers.pieces._PIECE_SLOTS", 1)
     pieces = joint(y, LAYOUT)

@@ -6,7 +6,7 @@ import math
 import pytest
 import torch
 from conftest import ROOT
-from slots import bit_errors, comb_layout, receiver_of, send, tones
+from slots import bit_errors, comb_layout, gaussian, jammer, receiver_of, send, tones
 
 import unfolded_bp as ubp
 from unfolded_bp.receivers.decode import _credible
@@ -17,17 +17,6 @@ LAYOUT = comb_layout(2, 96, bits=4)
 @pytest.fixture(scope="module")
 def joint():
     return ubp.load_receiver("layered_joint").requires_grad_(False)
-
-
-def gaussian(*shape, seed=1):
-    return torch.randn(shape, dtype=torch.cfloat, generator=torch.Generator().manual_seed(seed))
-
-
-def jammer(y, power, shift_hz=0.0):
-    """One source of noise, whose direction changes over the band, and with `shift_hz` in time."""
-    paths = tones(LAYOUT, torch.tensor([0.0, 0.2]), torch.tensor([0.0, shift_hz])).cfloat()
-    h = torch.einsum("sfp,dnp->dsfn", paths, gaussian(len(y), y.shape[-1], 2) / 2**0.5)
-    return power**0.5 * h * gaussian(*y.shape[:3], 1, seed=2)
 
 
 def decibels(ratio):
@@ -46,7 +35,7 @@ def test_a_wrong_n0_changes_next_to_nothing(joint, error_db):
 @pytest.mark.parametrize("above_db", [10, 30])
 def test_an_interferer_is_measured_and_rejected(joint, above_db):
     y, _, n0, bits = send(LAYOUT, 8, antennas=8)
-    foreign = jammer(y, n0 * 10 ** (above_db / 10))
+    foreign = jammer(LAYOUT, y, n0 * 10 ** (above_db / 10))
     out, plain, rejecting = (
         each(y + foreign, LAYOUT)
         for each in (joint, *map(ubp.load_receiver, ("ls_mmse", "ls_irc")))
@@ -58,7 +47,7 @@ def test_an_interferer_is_measured_and_rejected(joint, above_db):
 
 def test_a_moving_interferer_is_followed():
     y, _, n0, bits = send(LAYOUT, 18)
-    y, errors = y + jammer(y, 1000 * n0, shift_hz=400), []
+    y, errors = y + jammer(LAYOUT, y, 1000 * n0, shift_hz=400), []
     for drift in (True, False):
         stages = {name: {"drift": drift} for name in ("noise", "data_noise")}
         receiver = ubp.load_receiver(
@@ -89,7 +78,7 @@ def test_uncertain_symbols_are_not_taken_for_interference():
 
 def test_an_interferer_that_spares_the_pilots_is_found_in_the_data(joint):
     y, _, n0, bits = send(LAYOUT, 15, antennas=8)
-    foreign = jammer(y, 30 * n0) * LAYOUT.is_data[..., :1]
+    foreign = jammer(LAYOUT, y, 30 * n0) * LAYOUT.is_data[..., :1]
     out, unaware = joint(y + foreign, LAYOUT), ubp.load_receiver("ls_irc")(y + foreign, LAYOUT)
     assert decibels(out.interference / foreign.abs().square().mean((1, 2, 3))).abs().max() < 5
     assert bit_errors(out.llr, bits, LAYOUT) < 0.7 * bit_errors(unaware.llr, bits, LAYOUT)
@@ -97,7 +86,7 @@ def test_an_interferer_that_spares_the_pilots_is_found_in_the_data(joint):
 
 def test_the_survey_finds_the_floor_beside_a_narrow_jammer():
     y, _, n0, _ = send(LAYOUT, 0, antennas=8)
-    y = y + jammer(y, 1000.0) * (torch.arange(96) < 12).view(-1, 1)
+    y = y + jammer(LAYOUT, y, 1000.0) * (torch.arange(96) < 12).view(-1, 1)
     first = ubp.load_receiver("ls_irc").trace(y, LAYOUT)[0]
     assert decibels(first.belief.n0 * first.slot.scale.square() / n0).abs().max() < 3
 
@@ -144,7 +133,7 @@ def test_offsets_are_returned_and_cost_nothing(name):
 @pytest.mark.parametrize("snr_db", [0, 25])
 def test_the_symbols_are_unbiased_and_their_error_is_the_sinr(joint, snr_db):
     y, _, _, bits = send(LAYOUT, snr_db, antennas=8, delays_us=(0.1,), shifts_hz=(30.0,))
-    out = joint(y + jammer(y, 1.0), LAYOUT)
+    out = joint(y + jammer(LAYOUT, y, 1.0), LAYOUT)
     found, sent = map(LAYOUT.at_data, (out.symbols, LAYOUT.constellation.modulate(bits)))
     assert ((found * sent.conj()).mean(1) / sent.abs().square().mean(1) - 1).abs().max() < 0.08
     assert (out.sinr_db + decibels((found - sent).abs().square().mean(1))).abs().max() < 1

@@ -4,15 +4,11 @@ import math
 
 import pytest
 import torch
-from slots import comb_layout, mse, send
+from slots import comb_layout, gaussian, mse, send
 
 from unfolded_bp.layers.channel.colour import from_samples
 from unfolded_bp.layers.channel.quiet import quiet_of
 from unfolded_bp.layers.channel.windows import Windows
-
-
-def gaussian(*shape, seed=1):
-    return torch.randn(shape, dtype=torch.cfloat, generator=torch.Generator().manual_seed(seed))
 
 
 @pytest.mark.parametrize(("antennas", "samples"), [(4, 40), (16, 24), (64, 24)])
