@@ -8,6 +8,8 @@ from typing import Any
 
 import torch.distributed as dist
 
+from unfolded_bp.tools.internals import leave_process_group
+
 
 @dataclass(frozen=True)
 class Ranks:
@@ -38,4 +40,4 @@ def joined() -> Iterator[Ranks]:
     try:
         yield Ranks(dist.get_rank(), dist.get_world_size())
     finally:
-        dist.destroy_process_group()
+        leave_process_group()

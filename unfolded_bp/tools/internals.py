@@ -31,6 +31,19 @@ def all_modules(roots: Iterable[nn.Module]) -> tuple[list[nn.Module], list[Tenso
     return modules, parameters
 
 
+def leave_process_group() -> None:
+    """Destroy the default group, and its Gloo backend last.
+
+    A group of PyTorch 2.7 holds Python's lock while it waits for the backend's threads, and those
+    may need the lock to free a tensor. A backend that outlives its group waits without it.
+    """
+    group: Any = torch.distributed.group.WORLD
+    backend = group._get_backend(torch.device("cpu"))
+    del group
+    torch.distributed.destroy_process_group()
+    del backend
+
+
 def configuration_of(transmitter: Any) -> Any:
     """The `PUSCHConfig` of a `PUSCHTransmitter`'s first user. Its others share the allocation."""
     return transmitter._pusch_configs[0]
