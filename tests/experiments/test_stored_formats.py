@@ -4,6 +4,7 @@ import json
 import shutil
 import warnings
 
+import numpy as np
 import pytest
 import torch
 from conftest import ROOT
@@ -147,3 +148,48 @@ def test_a_training_goes_on_with_the_form_that_its_preset_had(command, tmp_path)
         assert f"step {steps:>6}" in run.printed and "step      0" not in run.printed
     stages = ubp.load_detector(FORMAT_2 / "preset_training").description["stages"]
     assert ubp.load_detector(run.out).description["stages"] == stages
+
+
+FORMAT_3 = ROOT / "tests" / "stored" / "3"
+SLOTS = "link=pusch", "channel=rayleigh", "system.antennas=4", "system.users=2", "receiver=ls_mmse"
+
+
+def test_a_slot_evaluation_of_format_3_opens_and_grows_to_the_counts_of_a_new_one(
+    command, tmp_path
+):
+    assert block_counts(FORMAT_3 / "slot_evaluation") == {
+        ("ls_mmse", -2): (48, 43),
+        ("ls_mmse", 2): (48, 24),
+        ("layered_turbo", -2): (48, 35),
+        ("layered_turbo", 2): (48, 15),
+    }
+    shutil.copytree(FORMAT_3 / "slot_evaluation", tmp_path / "out")
+    options = *SLOTS, "link.prbs=2", "link.mcs=[8,14]", "compare=[layered_turbo]", "snr_db=[-2,2]"
+    grown, new = (command("evaluate", *options, "stop.max_bits=6e4", out=o) for o in ("out", "new"))
+    assert block_counts(grown.out) == block_counts(new.out)
+    assert block_counts(new.out)["ls_mmse", 2][0] == 70
+
+
+def test_a_receivers_training_of_format_3_opens_resumes_and_grows(command, tmp_path):
+    values = ubp.load_receiver(FORMAT_3 / "receiver_training").layer_values()
+    assert values["error_gain"] == pytest.approx({2: 9.447}, abs=1e-3)
+    without_weights = shutil.ignore_patterns("w*")
+    shutil.copytree(FORMAT_3 / "receiver_training", tmp_path / "out", ignore=without_weights)
+    options = *SLOTS, "link.prbs=2", "+receiver.stages.last.error_gain=20", "learn=[error_gain]"
+    options += "training.validation_vectors=1000", "training.learning_rate=0.3", "snr_db=[0,4]"
+    assert ubp.load_receiver(command("train", *options, quick=False).out).layer_values() == values
+    longer = ubp.load_receiver(command("train", *options, "training.steps=8", quick=False).out)
+    assert [step for step, _ in longer.training_summary["scores"]] == [0, 2, 4, 8]
+    assert longer.layer_values()["error_gain"][2] < 9
+
+
+def test_a_decoded_recording_of_format_1_is_decoded_again_to_the_same_arrays(command, tmp_path):
+    shutil.copytree(FORMAT_3 / "recording", tmp_path / "out")
+    own = ROOT / "tests" / "recording"
+    options = "link=recorded", f"link.path={own / 'grid.mat'}", f"link.pusch={own / 'pusch.yaml'}"
+    again = np.load(command("evaluate", *options, quick=False).out / "layered_turbo.npz")
+    stored = dict(np.load(FORMAT_3 / "recording" / "layered_turbo.npz"))
+    assert stored.pop("format_version") == 1 and len(stored) == 8
+    for name, array in stored.items():
+        assert (again[name].shape, again[name].dtype) == (array.shape, array.dtype)
+        assert again[name] == pytest.approx(array, rel=0.01, abs=1e-3 * float(abs(array).max()))
