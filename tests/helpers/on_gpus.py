@@ -109,6 +109,8 @@ def sionna():
 
     first, second = (ubp.Link(Tr38901(4, 2)).draw(2, 0, device=f"cuda:{k}").h for k in range(2))
     torch.testing.assert_close(first.cpu(), second.cpu())
+    unnumbered = ubp.Link(Tr38901(4, 2)).draw(2, 0, device="cuda").h
+    torch.testing.assert_close(first.cpu(), unnumbered.cpu())
 
 
 def slots():

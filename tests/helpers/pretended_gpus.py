@@ -50,7 +50,7 @@ class Generator(HostGenerator):
         return super().__new__(cls)
 
     def __init__(self, device="cpu"):
-        self.home = with_index(device)
+        self.home = torch.device(device)  # as CUDA's, it may lack an index
 
     @property
     def device(self):

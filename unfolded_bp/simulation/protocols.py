@@ -173,6 +173,7 @@ class AnyLink(ABC):
         """
         ends = (snr_db, snr_db) if isinstance(snr_db, Tensor) else snr_range(snr_db)
         drops = check_integer("drops", drops, 0)
+        device = torch.empty(0, device=device).device  # Sionna knows a GPU only with its index
         generator = torch.Generator(device).manual_seed(batch_seed(seed, stream, index))
         first = drops * (index if turn is None or self.source.distinct is None else turn)
         with full_precision(device):
