@@ -12,6 +12,7 @@ import torch
 from jaxtyping import install_import_hook
 
 from unfolded_bp.cli import launch
+from unfolded_bp.tools import extras
 
 ROOT = Path(__file__).resolve().parent.parent
 NO_PICTURES = f"imports=[{ROOT / 'tests' / 'helpers' / 'no_pictures.py'}]"
@@ -25,6 +26,9 @@ install_import_hook(
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers, and what they start, share the cores
     torch.set_num_threads(1)
     os.environ["OMP_NUM_THREADS"] = "1"
+
+if torch.cuda.is_available():  # Sionna would build its blocks there, beside tensors on the CPU
+    extras.sionna("phy", "the tests").config.device = "cpu"
 
 
 class Run(NamedTuple):

@@ -63,7 +63,7 @@ class GampLayer(nn.Module):
         old: Tracked | None = belief.memory
         x, variance = self.constellation.moments(belief.q, belief.p)
         s = variance.sum(-2) @ model.power.mT
-        t = 1 / (self.interference() * s + torch.addcmul(model.n0, self.noise_floor(), model.unit))
+        t = 1 / (self.interference() * s + torch.addcmul(model.n0, model.unit, self.noise_floor()))
         residual = model.r - multiply(model.xi, x)
         if old is None or self.onsager is None:
             new = Tracked(residual * t.unsqueeze(-2), t, x, belief)
@@ -81,7 +81,7 @@ class GampLayer(nn.Module):
         q, p = g * q, g * p
         if self.anchor is not None:
             anchor = self.anchor()
-            q, p = torch.addcmul(q, anchor, new.entry.q), torch.addcmul(p, anchor, new.entry.p)
+            q, p = torch.addcmul(q, new.entry.q, anchor), torch.addcmul(p, new.entry.p, anchor)
         return Belief(q, p, new)
 
 
