@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from unfolded_bp.layers.observation import TINY, Observation
 from unfolded_bp.layers.scalar import Scalar
 from unfolded_bp.layers.stage import Belief, Stage
+from unfolded_bp.layers.svd import thin_svd
 from unfolded_bp.modulation import Constellation
 from unfolded_bp.planes import multiply, power, real_form, to_planes
 from unfolded_bp.tools.tensors import needs_derivative
@@ -111,7 +112,7 @@ class OampNet2(Stage):
         )
         if needs_derivative(seen.h):
             return Undecomposed(seen, all_noise, *shared)
-        u, singular, rotation = torch.linalg.svd(seen.h, full_matrices=False)
+        u, singular, rotation = thin_svd(seen.h)
         inside = seen.y @ u.conj()
         surplus = power(seen.y - inside @ u.mT).sum(-1)[..., None, None] - all_noise
         return Decomposed(

@@ -17,6 +17,7 @@ from unfolded_bp.layers.groups import SCOPES, Groups, split_into_groups
 from unfolded_bp.layers.observation import Observation
 from unfolded_bp.layers.scalar import PerLayer, Scalar, per_layer, value_or
 from unfolded_bp.layers.stage import Belief, FusedStage, Kernel, Sizes
+from unfolded_bp.layers.svd import thin_svd
 from unfolded_bp.modulation import Constellation
 from unfolded_bp.planes import from_planes, multiply, power, real_form, to_planes
 from unfolded_bp.tools.tensors import needs_derivative
@@ -120,7 +121,7 @@ class SpectralBp(FusedStage):
         if needs_derivative(observation.h):
             return Undecomposed(groups, selected, n0)
         # The SVD gives the eigenvectors without squaring the condition number.
-        vectors, singular, _ = torch.linalg.svd(groups.selected, full_matrices=False)
+        vectors, singular, _ = thin_svd(groups.selected)
         xi = vectors.mH @ groups.xi
         return Spectrum(
             r=to_planes((vectors.mH @ groups.r).flatten(1, 2).mT),
