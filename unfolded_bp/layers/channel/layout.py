@@ -121,8 +121,8 @@ class SlotLayout:
 
     def _check_pilots(self) -> None:
         """Wherever a stream sends data, its pilots must set its channel apart from the others'."""
-        pilots, is_data = self.pilots.detach().cpu().to(torch.complex128), self.is_data.cpu()
-        if len(both := (is_data & (pilots != 0)).nonzero()):
+        pilots, is_data = self.pilots.detach().cpu(), self.is_data.cpu()
+        if len(both := (is_data & (is_pilot := pilots.bool())).nonzero()):
             symbol, subcarrier, stream = both[0].tolist()
             raise UsageError(
                 f"stream {stream} has both a pilot and data in symbol {symbol}, subcarrier "
@@ -132,21 +132,29 @@ class SlotLayout:
             raise UsageError("is_data marks no element: there is nothing to receive")
         band = pilots.shape[1]
         windows = Windows.over(band) if self.subcarrier_spacing_khz else Windows(band, band)
-        for start in windows.starts:
-            near = slice(start, start + windows.width)
-            own, sends = pilots[:, near].flatten(0, 1), is_data[:, near].any(0).any(0)
-            where = f" in subcarriers {start} to {near.stop - 1}" * (windows.width < band)
-            if len(lacking := (sends & ~own.any(0)).nonzero()):
-                raise UsageError(f"stream {int(lacking[0])} has data and no pilots{where}")
-            streams = own.any(0).nonzero()[:, 0]
-            unit = torch.nn.functional.normalize(own[:, streams], dim=0)
-            shares, mixes = torch.linalg.eigh(unit.mH @ unit)
-            if len(shares) and shares[0] < _LEAST_SEPARATION:
-                alike = streams[mixes[:, 0].abs() > 0.1 * mixes[:, 0].abs().max()].tolist()
-                raise UsageError(
-                    f"the pilots cannot tell streams {', '.join(map(str, alike))} apart{where}: "
-                    "give them other elements or cover codes"
-                )
+
+        def where(window: int) -> str:
+            start = windows.starts[window]
+            return f" in subcarriers {start} to {start + windows.width - 1}" * (
+                windows.width < band
+            )
+
+        own = windows.cut(pilots[is_pilot.flatten(1).any(1)].to(torch.complex128), 1)
+        own = own.transpose(0, 1).flatten(1, 2)
+        sends, is_absent = windows.cut(is_data.any(0), 0).any(1), ~own.any(1)
+        if len(lacking := (sends & is_absent).nonzero()):
+            window, stream = lacking[0].tolist()
+            raise UsageError(f"stream {stream} has data and no pilots{where(window)}")
+        gram = own.mH @ own + is_absent.diag_embed()
+        sizes = gram.diagonal(dim1=1, dim2=2).real.sqrt()
+        shares, mixes = torch.linalg.eigh(gram / (sizes[:, None] * sizes[:, :, None]))
+        if len(close := (shares[:, 0] < _LEAST_SEPARATION).nonzero()):
+            mix = mixes[window := int(close[0]), :, 0].abs()
+            alike = ", ".join(map(str, (mix > 0.1 * mix.max()).nonzero()[:, 0].tolist()))
+            raise UsageError(
+                f"the pilots cannot tell streams {alike} apart{where(window)}: give them other "
+                "elements or cover codes"
+            )
 
 
 def _centred(count: int, like: Tensor) -> Tensor:
