@@ -1,6 +1,10 @@
 """What users type on the command line and in YAML."""
 
+import json
+
 import pytest
+
+from unfolded_bp.tools.presets import read_yaml
 
 SIZE = "channel=rayleigh", "system.antennas=8", "system.users=8"
 pytestmark = pytest.mark.usefixtures("no_pictures")
@@ -36,3 +40,13 @@ def test_other_spellings_on_the_command_line_give_the_same_counts(command, tmp_p
         )
     both = command("evaluate", *SIZE, "weights=layered_plus", "detector=mmse", out="both")
     assert [row["detector"] for row in both.rows()] == ["layered_plus", "mmse"]
+
+
+def test_a_leading_zero_does_not_make_a_number_octal(command, tmp_path):
+    (tmp_path / "own.yaml").write_text("{a: 042, b: [019, -010, 0], c: 0x4601, d: 00.5, e: '042'}")
+    expected = {"a": 42, "b": [19, -10, 0], "c": 17921, "d": 0.5, "e": "042"}
+    assert read_yaml(tmp_path / "own.yaml") == expected
+    link = "link=pusch", "channel=rayleigh", "system.users=2", "receiver=ls_mmse", "link.prbs=01"
+    out = command("evaluate", *link, "+link.cell_id=042", "+link.rnti=[010,100]").out
+    stored = json.loads((out / "experiment.json").read_text())["experiment"]["link"]
+    assert (stored["cell_id"], stored["rnti"]) == (42, [10, 100])

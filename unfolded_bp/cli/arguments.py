@@ -11,7 +11,8 @@ from hydra.core.config_store import ConfigStore
 from unfolded_bp.tools.files import CONF, read_text
 from unfolded_bp.tools.presets import KINDS, preset_file, read_yaml
 
-_PATH_KEYS = ("out", "weights", "reference", "channel.path")
+_FILES_OF_A_RECORDING = ("link.path", "link.pusch")
+_PATH_KEYS = ("out", "weights", "reference", "channel.path", *_FILES_OF_A_RECORDING)
 _FLAGS_WITH_VALUES = ("--config-dir", "-cd", "--config-path", "-cp", "--config-name", "-cn")
 _PATH_LIST_KEYS = ("compare", "plot", "imports")
 
@@ -52,6 +53,8 @@ def _rewritten(word: str, sweeping: bool, folders: list[Path]) -> str:
         return f"{key}={','.join(_model(key, each, folders) for each in values)}"
     if key == "snr_db" and not sweeping and "," in value and not value.startswith(("[", "range")):
         return f"{key}=[{value.strip('()')}]"
+    if re.fullmatch(r"\+*link\.\w+=[\d,\[\]]+", word) and key not in _FILES_OF_A_RECORDING:
+        return f"{key}={re.sub(r'(?<![0-9])0+(?=[0-9])', '', value)}"  # to Hydra, 042 is text
     # Hydra rejects accents and brackets in a bare value; paths may have them.
     if key in _PATH_LIST_KEYS and not sweeping:
         items = value.removeprefix("[").removesuffix("]").split(",")

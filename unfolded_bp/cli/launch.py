@@ -22,7 +22,7 @@ from omegaconf.errors import OmegaConfBaseException
 from unfolded_bp.cli.arguments import flags_first, for_hydra
 from unfolded_bp.errors import Terminated, UsageError, plain_warning
 from unfolded_bp.tools.files import CONF
-from unfolded_bp.tools.presets import colons_as_text
+from unfolded_bp.tools.presets import decimal_numbers
 
 _TYPED: list[str] = []
 
@@ -62,7 +62,7 @@ def _launch(command: str) -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises where it would print
     before = signal.signal(signal.SIGTERM, Terminated.raise_it)
     try:
-        with tempfile.TemporaryDirectory() as scratch, colons_as_text():
+        with tempfile.TemporaryDirectory() as scratch, decimal_numbers():
             _TYPED[:] = flags_first(sys.argv[1:])
             sys.argv[1:] = for_hydra(_TYPED, Path(scratch))
             hydra.main(str(CONF), command, version_base="1.3")(_job)()

@@ -30,21 +30,24 @@ def spelling(name: Any) -> str:
 
 
 class _Loader(yaml.SafeLoader):
-    """Reads 1e-3 as a number, as Hydra does. YAML 1.1 would make it a string."""
+    """Reads 1e-3 and 019 as numbers. YAML 1.1 would make them strings."""
 
 
 _Loader.add_implicit_resolver(
     "tag:yaml.org,2002:float", re.compile(r"[-+]?\d+\.?\d*[eE][-+]?\d+$"), list("-+0123456789")
 )
+_Loader.add_implicit_resolver("tag:yaml.org,2002:int", re.compile(r"0\d+$"), ["0"])
 
 
 @contextmanager
-def colons_as_text() -> Iterator[None]:
-    """YAML 1.1 reads the range -2:10 as a number in base 60. Hydra's reader inherits from this."""
+def decimal_numbers() -> Iterator[None]:
+    """YAML 1.1 reads 042 in base 8, and the range -2:10 in base 60. Hydra inherits this reader."""
     table = yaml.SafeLoader.yaml_constructors
     usual = {tag: table[tag] for tag in ("tag:yaml.org,2002:int", "tag:yaml.org,2002:float")}
 
     def construct(loader: Any, node: Any) -> Any:
+        if node.tag.endswith("int") and node.value.lstrip("+-").isdigit():
+            return int(node.value)
         return node.value if ":" in node.value else usual[node.tag](loader, node)
 
     table.update(dict.fromkeys(usual, construct))
@@ -56,7 +59,7 @@ def colons_as_text() -> Iterator[None]:
 
 def read_yaml(path: Path) -> dict[str, Any]:
     try:
-        with colons_as_text():
+        with decimal_numbers():
             content = yaml.load(read_text(path), _Loader)
     except yaml.YAMLError as error:
         raise UsageError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from None
