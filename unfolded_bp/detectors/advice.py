@@ -71,7 +71,9 @@ def _spread_db(seen: Observation) -> float:
     """The strongest user over the median of the others, in the median channel."""
     energy = power(seen.without_idle().h).sum(1).sort(descending=True).values
     others = energy[:, 1:].where(energy[:, 1:] > 0, torch.nan)
-    ratios = energy[:, 0] / others.nanmedian(1).values if others.numel() else energy[:, 0] * 0
+    # CUDA's median along an axis is refused in a deterministic training, and these are sorted.
+    middle = (others > 0).sum(1, keepdim=True) // 2
+    ratios = energy[:, :1] / others.gather(1, middle) if others.numel() else energy[:, 0] * 0
     return float(10 * ratios.nanmedian().log10())
 
 
