@@ -13,11 +13,11 @@ from unfolded_bp.errors import UsageError
 
 def sionna(module: str, purpose: str) -> ModuleType:
     """Import `sionna.<module>`, or say what `purpose` needs installed."""
-    if (known := sys.modules.get(f"sionna.{module}")) is not None:
+    if (known := sys.modules.get(name := f"sionna.{module}".rstrip("."))) is not None:
         return known
     try:
         with keeping_seeds():
-            return importlib.import_module(f"sionna.{module}")
+            return importlib.import_module(name)
     except ModuleNotFoundError:
         raise UsageError(
             f"{purpose} needs the extra `sionna`: pip install 'unfolded-bp[sionna]'"

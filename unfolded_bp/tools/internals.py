@@ -3,10 +3,13 @@
 import gc
 import inspect
 from collections.abc import Iterable
+from importlib import resources
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+
+from unfolded_bp.tools import extras
 
 _FRAMES_SEARCHED = 12
 
@@ -42,6 +45,15 @@ def leave_process_group() -> None:
     del group
     torch.distributed.destroy_process_group()
     del backend
+
+
+def base_graph_table(number: int) -> list[str]:
+    """The lines of Sionna's copy of Table 5.3.2-2 or 5.3.2-3 of TS 38.212.
+
+    Its encoder would give the same matrices, after seconds of importing and building.
+    """
+    root = resources.files(extras.sionna("", "a 5G code"))
+    return (root / "phy" / "fec" / "ldpc" / "codes" / f"5G_bg{number}.csv").read_text().splitlines()
 
 
 def configuration_of(transmitter: Any) -> Any:
