@@ -1,6 +1,7 @@
 """Speed at the sizes of 5G slots, as ratios to Sionna from one run.
 
 python benchmarks/slot_speed.py [detectors] [decoder] [receivers] [threads] [memory]
+python benchmarks/slot_speed.py receivers --device cuda
 """
 
 import argparse
@@ -13,10 +14,13 @@ from functools import partial
 from typing import Any
 
 import torch
+from decoder import noisy_words
 from timing import Job, ours, processor, race, theirs
 
 import unfolded_bp as ubp
 from unfolded_bp.coding.decoder import DECODERS, USUAL_ITERATIONS, Decoder
+from unfolded_bp.coding.graph import LdpcCode
+from unfolded_bp.experiments.devices import existing_device
 from unfolded_bp.report.tables import as_text
 from unfolded_bp.tools import extras
 
@@ -27,7 +31,7 @@ DETECTORS = {
     "ep, 3 layers": {"preset": "ep", "stages": {"ep": {"layers": 3}}},
     "layered_search": "layered_search",
 }
-CODES = {("bg2", 1024): 1.4, ("bg1", 4224): 1.1, ("bg1", 8448): 1.05}  # at rate 1/2: the SNR in dB
+CODES = {(2, 1024): 1.4, (1, 4224): 1.1, (1, 8448): 1.05}  # at rate 1/2: the SNR in dB
 WORDS, SLOTS = 8, 16
 RECEIVERS = ("layered_joint", "layered_turbo")
 LARGEST_SLOT = """
@@ -80,30 +84,29 @@ def detectors(rounds: int) -> None:
 
 
 def decoder(rounds: int) -> None:
-    ldpc = extras.sionna("phy.fec.ldpc", "this benchmark")
     rows = [["graph", "k", "dB", "block errors", "Sionna", "fused", "times as fast"]]
     for (graph, k), snr_db in CODES.items():
-        encoder, generator = ldpc.LDPC5GEncoder(k, 2 * k, bg=graph), torch.Generator()
-        message, snr = torch.rand(25 * WORDS, k, generator=generator) < 0.5, 10 ** (snr_db / 10)
-        noise = torch.randn(len(message), 2 * k, generator=generator)
-        llr = 2 * snr * (2 * encoder(message.float()) - 1) + 2 * math.sqrt(snr) * noise
-        reference, fused = (Decoder(encoder, kind) for kind in DECODERS)
+        message, llr = noisy_words(code := LdpcCode.of(graph, k), 2 * k, snr_db, 25 * WORDS)
+        reference, fused = (Decoder(code, kind) for kind in DECODERS)
 
         def in_calls(decoder: Decoder, llr: torch.Tensor) -> torch.Tensor:
-            return torch.cat([decoder.message(each, USUAL_ITERATIONS) for each in llr.split(WORDS)])
+            found = [decoder.message(each, USUAL_ITERATIONS) for each in llr.split(WORDS)]
+            return torch.cat(found) > 0
 
         jobs = {"Sionna": [Job(partial(in_calls, reference, llr[:WORDS]), WORDS * k)]}
         jobs["fused"] = [Job(partial(in_calls, fused, llr), len(llr) * k)]
         times, errors = race(jobs, rounds), int((in_calls(fused, llr) != message).any(1).sum())
         figures = [f"{1 / each:.2f}" for each in times.values()]
         figures.append(f"{times['Sionna'] / times['fused']:.0f}")
-        rows.append([graph, str(k), str(snr_db), f"{errors} of {len(llr)}", *figures])
+        rows.append([str(graph), str(k), str(snr_db), f"{errors} of {len(llr)}", *figures])
     print(f"Megabits of message a second, at rate 1/2 with {WORDS} blocks a call")
     print(as_text(rows))
 
 
-def slots_of(link: ubp.SlotLink, snr_db: float, count: int) -> tuple[torch.Tensor, torch.Tensor]:
-    batch = link.draw(count, snr_db)
+def slots_of(
+    link: ubp.SlotLink, snr_db: float, count: int, device: str = "cpu"
+) -> tuple[torch.Tensor, torch.Tensor]:
+    batch = link.draw(count, snr_db, device=device)
     return batch.y.movedim(-1, 1)[:, None].contiguous(), batch.true_n0
 
 
@@ -120,22 +123,29 @@ def in_batches(
     return [Job(partial(run, size), count) for size in sizes]
 
 
-def receivers(rounds: int) -> None:
+def receivers(rounds: int, device: str = "cpu") -> None:
     nr, rows = extras.sionna("phy.nr", "this benchmark"), []
+
+    def batches(call: Any, *sizes: int) -> list[Job]:
+        """A GPU gets more at once. Sionna's time does not depend on the slots, so a few serve."""
+        sizes = sizes if device == "cpu" else (32, 128)
+        is_ours = getattr(call, "__self__", call) in own.values() and device == "cpu"
+        return in_batches(call, *slots, sizes, SLOTS if is_ours else max(sizes))
+
     for title, (link, snr_db) in cells().items():
-        slots, transmitter = slots_of(link, snr_db, SLOTS), link.transmitter()
+        slots = slots_of(link, snr_db, SLOTS if device == "cpu" else 128, device)
+        transmitter = link.transmitter(device)
         own = {name: ubp.PuschReceiver(transmitter, name) for name in RECEIVERS}
         without_decoder = nr.PUSCHReceiver(transmitter, tb_decoder=lambda x: (x, x))
-        # Sionna's time does not depend on the slots, so a few serve.
-        jobs = {"Sionna": in_batches(nr.PUSCHReceiver(transmitter), *slots, (1, 2, 4), 4)}
-        jobs |= {name: in_batches(each, *slots, (4, 8)) for name, each in own.items()}
-        jobs["Sionna, LLRs"] = in_batches(without_decoder, *slots, (1, 2, 4, 8), 8)
-        jobs["layered_joint, LLRs"] = in_batches(own["layered_joint"].reception, *slots, (4, 8))
+        jobs = {"Sionna": batches(nr.PUSCHReceiver(transmitter), 1, 2, 4)}
+        jobs |= {name: batches(each, 4, 8) for name, each in own.items()}
+        jobs["Sionna, LLRs"] = batches(without_decoder, 1, 2, 4, 8)
+        jobs["layered_joint, LLRs"] = batches(own["layered_joint"].reception, 4, 8)
         times = race(jobs, rounds)
         rows.append([title])
         for name, time in times.items():
             rival = times["Sionna, LLRs" if "LLRs" in name else "Sionna"]
-            rows[-1].append(f"{time / 1e3:.1f}" + f" ({rival / time:.2f})" * ("Sionna" not in name))
+            rows[-1].append(f"{time / 1e3:.2f}" + f" ({rival / time:.2f})" * ("Sionna" not in name))
     print("Milliseconds a slot, and in parentheses times as fast as Sionna's default receiver")
     print(as_text([["link", *times], *rows]))
 
@@ -174,9 +184,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--device", default="cpu", help="for `receivers`: cpu, or a GPU")
     options = parser.parse_args()
     warnings.simplefilter("ignore", ubp.DetectorWarning)
-    print(f"On one thread of {processor()}, unless a table says otherwise")
+    device = existing_device(options.device)
+    extras.sionna("phy", "this benchmark").config.device = device
+    if device == "cpu":
+        print(f"On one thread of {processor()}, unless a table says otherwise")
+    else:
+        print(f"On {torch.cuda.get_device_name(device)}, with torch {torch.__version__}")
+        parts["receivers"] = partial(receivers, device=device)
     for name in options.parts:
         print()
         parts[name](options.rounds)

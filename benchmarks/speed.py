@@ -24,6 +24,7 @@ N, M, SNR_DB, LOW_SNR_DB = 64, 48, -4.0, -8.0
 LARGE = ((256, 192), (640, 480))
 OURS = {
     **{name: name for name in ("mmse", "layered_search", "layered_plus", "layered", "ep")},
+    "spectral": "spectral",
     "layered_plus without fallback": {"preset": "layered_plus", "fallback": None},
 }
 
@@ -50,7 +51,9 @@ def detection_jobs(device: str, threads: int) -> dict[Any, list[Job]]:
     }
     for name, source in OURS.items():
         detector = ubp.load_detector(source).to(device)
-        for load, each in ({"new": loads["new"][:1]} if name == "ep" else loads).items():
+        for load, each in (
+            {"new": loads["new"][:1]} if name in ("ep", "spectral") else loads
+        ).items():
             jobs[name, load] = [ours(detector, batch, threads) for batch in each]
     return jobs
 

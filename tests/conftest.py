@@ -16,6 +16,9 @@ from unfolded_bp.tools import extras
 
 ROOT = Path(__file__).resolve().parent.parent
 NO_PICTURES = f"imports=[{ROOT / 'tests' / 'helpers' / 'no_pictures.py'}]"
+# Slots that srsRAN Project made. They are not part of the repository.
+SRSRAN_SLOTS = sorted((ROOT.parent / "shared" / "standard" / "slots").glob("*.npz"))
+SRSRAN_SLOTS = [each for each in SRSRAN_SLOTS if not each.name.startswith("tp_")]
 
 # In tests, the shapes in these modules' annotations are enforced.
 install_import_hook(

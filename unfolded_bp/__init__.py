@@ -23,6 +23,7 @@ _HOMES = {
     "ChannelFile": "channels.file",
     "Link": "simulation.link",
     "SlotLink": "simulation.slot_link",
+    "Pusch": "nr.pusch",
     "SlotLayout": "layers.channel.layout",
     "load_receiver": "receivers.loading",
     "Receiver": "receivers.receiver",

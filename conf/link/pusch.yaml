@@ -1,5 +1,5 @@
 # @package _global_
-# 5G uplink slots from Sionna's transmitter. A drop is a slot, with one transport block a user.
+# 5G uplink slots by TS 38.211, 38.212 and 38.214. A drop is a slot, with one transport block a user.
 defaults:
   - override /receiver: layered_joint
   - override /channel: umi
@@ -19,6 +19,11 @@ link:
   dmrs_additional: 1
   cdm_groups: null # those without data; null: all
   ports: null
+  transmissions: 1 # the most that HARQ gives a block
+  rv: 0 # of the first; retransmissions go on in the order 0, 2, 3, 1
+  tbs_lbrm: null # bits; null: the whole buffer
+  transform_precoding: false # not built, and refused
+  pi2_bpsk: false
   decoder: fused
   iterations: 20
   power_db: 0

@@ -6,7 +6,10 @@ import pytest
 import torch
 
 import unfolded_bp as ubp
-from unfolded_bp.coding.decoder import DECODERS, Decoder
+from unfolded_bp.coding import decoder as ours
+from unfolded_bp.coding.decoder import DECODERS
+from unfolded_bp.coding.graph import LdpcCode
+from unfolded_bp.coding.ldpc import Ldpc
 from unfolded_bp.tools import extras
 from unfolded_bp.tools.backend import using_backend
 
@@ -18,6 +21,21 @@ CODES += [(400, 2000, 2, None), (1440, 1600, 4, None), (320, 900, None, "bg1")]
 
 def sionna():
     return extras.sionna("phy.fec.ldpc", "this test")
+
+
+class Decoder:
+    """Ours, for the words of one of Sionna's encoders, in the order of its interleaver."""
+
+    def __init__(self, encoder, kind):
+        graph = 1 if encoder.k_ldpc == 22 * encoder.z else 2
+        self.own = ours.Decoder(LdpcCode.of(graph, encoder.k), kind)
+        self.order = encoder.out_int if encoder.num_bits_per_symbol else torch.arange(encoder.n)
+
+    def message(self, llr, iterations):
+        return self.own.message(llr[..., self.order.argsort()], iterations) > 0
+
+    def extrinsic(self, llr, iterations):
+        return self.own.extrinsic(llr[..., self.order.argsort()], iterations)[..., self.order]
 
 
 def noisy(encoder, snr_db, words):
@@ -73,8 +91,8 @@ def test_a_word_does_not_depend_on_the_others():
 def test_it_fails_on_about_the_words_that_sionnas_does(k, n, graph, snr_db):
     encoder = sionna().LDPC5GEncoder(k, n, bg=graph)
     message, _, llr = noisy(encoder, snr_db, 200)
-    theirs, ours = ((Decoder(encoder, d).message(llr, 20) != message).any(1) for d in DECODERS)
-    assert theirs.sum() > 20 and (theirs != ours).sum() < theirs.sum() / 4
+    theirs, fused = ((Decoder(encoder, d).message(llr, 20) != message).any(1) for d in DECODERS)
+    assert theirs.sum() > 20 and (theirs != fused).sum() < theirs.sum() / 4
 
 
 def test_without_kernels_it_is_sionnas():
@@ -82,6 +100,17 @@ def test_without_kernels_it_is_sionnas():
     llr = noisy(encoder, 0.0, 3)[2]
     with using_backend("torch"):
         assert torch.equal(*(Decoder(encoder, kind).extrinsic(llr, 5) for kind in DECODERS))
+
+
+@pytest.mark.parametrize(("k", "n", "bits"), [(96, 160, 4), (101, 304, 8), (1440, 1600, 2)])
+def test_the_flat_links_code_is_sionnas_encoder_and_decoder(k, n, bits):
+    code, encoder = Ldpc(k / n, n), sionna().LDPC5GEncoder(k, n, bits)
+    message, sent, llr = noisy(encoder, capacity_db(k, n) + 1, 3)
+    assert torch.equal(code.encode(message[:, None], bits).flatten(1), sent)
+    options = {"hard_out": False, "return_infobits": False, "num_iter": 4}
+    expected = sionna().LDPC5GDecoder(encoder, "boxplus", **options)(llr) - llr.clamp(-20, 20)
+    found = code.extrinsic(llr.view(3, -1, 1, bits), 4).flatten(1)
+    torch.testing.assert_close(found, expected, rtol=1e-3, atol=1e-3)
 
 
 def test_a_flat_link_may_choose_it(tmp_path, no_pictures):

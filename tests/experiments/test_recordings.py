@@ -1,4 +1,4 @@
-"""`evaluate.py link=recorded`, on a recording that Sionna's transmitter and Octave made."""
+"""`evaluate.py link=recorded`, on grids that Sionna's transmitter and Octave made."""
 
 import json
 
@@ -123,7 +123,8 @@ def test_a_weak_recording_is_not_blamed_on_its_settings(decode, tmp_path):
         ([], {"rtni": 3}, "unknown key 'rtni'"),
         ([], {"slot_step": None}, "give a slot_number for each"),
         ([], {"slot_number": 20}, "is below 20"),
-        ([], {"rv": 2}, "HARQ"),
+        ([], {"ptrs": True}, "PT-RS"),
+        ([], {"carrier_prbs": 6, "prbs": 4}, "48 subcarriers or a carrier of 72"),
         ([], {"transform_precoding": True}, "transform precoding"),
         (["link.axes=[symbols,subcarriers,antennas]"], {}, "does not fit link.axes"),
         (["snr_db=3"], {}, "snr_db has no effect on link=recorded"),
@@ -140,12 +141,22 @@ def test_bad_settings_are_refused_by_their_cause(decode, arguments, changes, cau
     [
         (OURS[0].transpose(2, 0, 1), "link.axes=[slots,symbols,subcarriers]"),
         (OURS.real, "is real"),
-        (OURS * np.array([1, np.nan]).reshape(2, 1, 1, 1), "first in slot 2"),
+        (OURS * np.nan, "nothing can be decoded: these slots, counted from 0, hold NaN"),
     ],
 )
 def test_a_bad_or_ambiguous_array_is_refused_by_its_cause(decode, tmp_path, array, cause):
     np.save(tmp_path / "bad.npy", array)
     assert cause in decode("bad.npy", "receiver=ls_mmse", fails=True).error
+
+
+def test_a_slot_with_nan_is_reported_and_the_others_bits_are_saved(decode, tmp_path):
+    np.save(tmp_path / "bad.npy", OURS * np.array([np.nan, 1]).reshape(2, 1, 1, 1))
+    with pytest.warns(ubp.DetectorWarning, match="hold NaN or Inf: 0. They are skipped"):
+        out = decode("bad.npy", "receiver=ls_mmse", pictures=True).out
+    found, record = np.load(out / "ls_mmse.npz"), json.loads((out / "recording.json").read_text())
+    assert found["skipped"].tolist() == [True, False] and record["skipped_slots"] == [0]
+    assert (found["bits_1"][1] == np.load(FOLDER / "sent.npz")["bits_1"][1]).all()
+    assert [(row["blocks"], row["bler"]) for row in record["receivers"]["ls_mmse"]] == [(1, 0)] * 2
 
 
 def test_other_settings_never_overwrite_decoded_bits(decode, command):

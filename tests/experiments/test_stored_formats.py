@@ -170,6 +170,16 @@ def test_a_slot_evaluation_of_format_3_opens_and_grows_to_the_counts_of_a_new_on
     assert block_counts(new.out)["ls_mmse", 2][0] == 70
 
 
+def test_counts_with_sionnas_base_graph_are_not_added_to_the_standards(command, tmp_path):
+    shutil.copytree(FORMAT_3 / "slot_evaluation_mcs9", tmp_path / "out")
+    options = *SLOTS, "link.prbs=3", "link.mcs=9", "snr_db=-2", "stop.max_bits=6e4"
+    assert "link.base_graph.0 was 1, now 2" in command("evaluate", *options, fails=True).error
+    assert block_counts(tmp_path / "out") == {("ls_mmse", -2): (48, 37)}
+    grown, new = (command("evaluate", *options, "+link.base_graph=1", out=o) for o in ("out", "b"))
+    assert block_counts(grown.out) == block_counts(new.out)
+    assert "throughput_mbps" in new.rows()[0] and "throughput_mbps" not in grown.rows()[0]
+
+
 def test_a_receivers_training_of_format_3_opens_resumes_and_grows(command, tmp_path):
     values = ubp.load_receiver(FORMAT_3 / "receiver_training").layer_values()
     assert values["error_gain"] == pytest.approx({2: 9.447}, abs=1e-3)

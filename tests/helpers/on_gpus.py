@@ -154,6 +154,9 @@ def real_slots():
     y = found[0].y.permute(0, 3, 1, 2)[:, None]
     bits = ubp.PuschReceiver(link.transmitter("cuda:1"))(y, 0.1)[1][:, 0]
     assert torch.equal(bits.bool().cpu(), found[1].message[:, 1])
+    link = ubp.SlotLink(ubp.Rayleigh(2, 1), pusch={"prbs": 1, "mcs": 9, "transmissions": 2})
+    on_gpu, on_cpu = (errors(link, "ls_mmse", -4, 6, device=each) for each in ("cuda:1", "cpu"))
+    assert on_gpu == on_cpu
 
 
 def memory():

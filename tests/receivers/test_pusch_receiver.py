@@ -1,6 +1,7 @@
 """`PuschReceiver` in the place of Sionna's, behind Sionna's own transmitters and channels."""
 
 import numpy as np
+import phone
 import pytest
 import torch
 from torch.nn.functional import pad
@@ -47,6 +48,7 @@ def through_air(x, no=1e-3, antennas=8, stations=1):
             {"ports": (p, p + 1), "num_antenna_ports": 4, "precoding": "codebook", "tpmi": tpmi}
             for p, tpmi in ((0, 1), (2, 15))
         ],
+        [{"mcs": 9}],
         [{"ports": (0, 1, 2), "num_antenna_ports": 4, "precoding": "codebook", "tpmi": 4}],
     ],
     ids=str,
@@ -70,6 +72,42 @@ def test_samples_come_through_sionnas_time_channel():
     receiver = ubp.PuschReceiver(transmitter, input_domain="time", l_min=channel.l_min)
     assert torch.equal(receiver(y := channel(x, 0.01), 0.01), bits)
     assert receiver.reception(y).timing_offset_us.abs().max() < 0.05
+
+
+@pytest.mark.parametrize("place", [{"n_start_grid": 37}, {"n_start_bwp": 37, "n_size_bwp": 3}])
+def test_sionnas_slots_and_the_standards_decode_side_by_side(place):
+    """With MCS 9 on 3 PRB from PRB 37, they differ in their base graph and in their pilots."""
+    own = config(prbs=3, mcs=9)
+    for key, value in place.items():
+        setattr(own.carrier if key == "n_start_grid" else own, key, value)
+    transmitter = nr.PUSCHTransmitter(own)
+    x, bits = transmitter(4)
+    for slot in (1, 2):
+        x[slot] = torch.from_numpy(phone.slot(bits[slot, 0].long().numpy(), 2, 2, 3, first=37))
+    receiver, y = ubp.PuschReceiver(transmitter, return_tb_crc_status=True), through_air(x, 0.1)
+    found, passes = receiver(y)
+    assert torch.equal(found, bits) and passes.all()
+    assert all(receiver.reception(y[own]).sinr_db.min() > 10 for own in ([0, 3], [1, 2]))
+
+
+@pytest.mark.parametrize(("number", "tail"), [(0, 0), (0, 200), (1, 0)])
+def test_samples_may_have_the_standards_prefixes(number, tail):
+    own = config(prbs=32, dmrs={"additional_position": 0})
+    own.carrier.slot_number = number
+    x, bits = nr.PUSCHTransmitter(own)(1)
+    samples = phone.waveform(x[0, 0, 0].numpy(), np.arange(5760 + tail) / 11.52e6, 30, 0, number)
+    y = through_air(torch.from_numpy(samples).to(x.dtype).view(1, 1, 1, -1), antennas=2)
+    receiver = ubp.PuschReceiver(nr.PUSCHTransmitter(own), "ls_mmse", input_domain="time", l_min=0)
+    assert torch.equal(receiver(y), bits)
+    with pytest.raises(ubp.UsageError, match="samples with their prefixes"):
+        receiver(y[..., :5700])
+
+
+def test_a_first_tap_before_a_short_prefix_costs_no_block():
+    transmitter = nr.PUSCHTransmitter(config(), output_domain="time")
+    x, bits = transmitter(2)
+    receiver = ubp.PuschReceiver(transmitter, input_domain="time", l_min=-6)
+    assert torch.equal(receiver(through_air(pad(x, (6, 6)), antennas=1)), bits)
 
 
 def test_a_list_of_transmitters_may_differ_in_mcs_band_and_symbols():

@@ -26,6 +26,7 @@ def noise_of(batch):
         {"layers": 2, "mcs": 24, "mcs_table": 2},
         {"mapping_type": "B", "symbols": [3, 7], "dmrs_type": 2, "cdm_groups": 1},
         {"mcs": [5, 20], "layers": [4, 1], "cell_id": 77, "slot_number": 3, "rnti": [9, 4000]},
+        {"mcs": [9, 22]},  # unasked, Sionna would take base graph 1 for these
     ],
     ids=str,
 )
@@ -144,7 +145,7 @@ def test_a_file_gives_other_samples_to_an_interferer(tmp_path):
     ("options", "cause"),
     [
         ({"mcs": [5, 6, 7]}, "mcs has 3 values for 2 users"),
-        ({"layers": 5}, "refuses this slot"),
+        ({"layers": 5}, "layers must be from 1 to 4"),
         ({"bands": [0, 2]}, r"list of \[first, count\]"),
         ({"bands": [[3, 2]]}, "within 4"),
         ({"symbols": [2, 12]}, "must be 0 for mapping_type A"),
@@ -154,7 +155,8 @@ def test_a_file_gives_other_samples_to_an_interferer(tmp_path):
         ({"silent": 0, "counted": 0}, "user in counted 0; valid: 1"),
         ({"top_timing_offset_us": -1}, "from 0 to 8"),
         ({"gives_n0": False, "n0_error_db": 3}, "no effect"),
-        ({"rv": 2}, "HARQ"),
+        ({"rv": 4}, "rv must be from 0 to 3"),
+        ({"transmissions": 0}, "transmissions must be a whole number"),
         ({"transform_precoding": True}, "transform precoding"),
         ({"uci": 4}, "control information"),
         ({"downlink": True}, "the downlink"),

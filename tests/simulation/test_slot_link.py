@@ -26,7 +26,7 @@ def test_a_slot_is_its_symbols_through_its_channel_plus_noise(slot):
     [
         (13, {"pusch": {}}, "13 streams need as many DMRS ports"),
         (2, {"pusch": {"ports": [1, 1]}}, "cannot tell streams 0, 1 apart"),
-        (2, {"pusch": {"mcs": 31}}, "refuses this slot"),
+        (2, {"pusch": {"mcs": 31}}, "is one for retransmissions"),
         (2, {"pusch": {"prbs": 300}}, "limit of 275"),
         (2, {"pusch": {"prb": 3}}, "valid: prbs"),
         (2, {"flat": {"pilots": 1}}, "orthogonal pilots"),

@@ -1,1 +1,1 @@
-"""Channel codes: Sionna builds them, and a kernel may decode them."""
+"""The LDPC codes of 5G: their graphs, an encoder, and decoders."""

@@ -1,13 +1,18 @@
 """What to check when none of a user's blocks passes its CRC."""
 
 import math
-from dataclasses import asdict
 
 import numpy as np
 import torch
+from jaxtyping import Complex
+from torch import Tensor
 
-from unfolded_bp.experiments.recording import Recording
+from unfolded_bp.experiments.recording import Group, Recording
+from unfolded_bp.nr.sionna import as_sionna_sends
+from unfolded_bp.nr.uplink import Uplink
+from unfolded_bp.receivers.conventions import attempts, with_either_pilots
 from unfolded_bp.receivers.loading import load_receiver
+from unfolded_bp.receivers.receiver import Receiver
 
 # Soft symbols could lock onto a user whose pilots are wrong, so these stages read pilots alone.
 _FROM_PILOTS = {
@@ -16,47 +21,105 @@ _FROM_PILOTS = {
     "last": {"family": "Detect", "detector": "mmse"},
 }
 _UNHEARD_DB, _ABOVE_CAPACITY_DB = -5.0, 3.0
+_MOST_USERS, _MOST_SLOTS = 12, 3  # that are looked at
+_TURNS, _JUMPS = 32, 8  # tried: from symbol to symbol, and at a longer prefix inside a slot
 _OF_PILOTS = (
-    *("slot_number", "cell_id", "dmrs_id", "dmrs_scid", "ports", "first_prb", "mapping_type"),
-    *("dmrs_type", "dmrs_length", "dmrs_position", "dmrs_additional"),
+    *("slot_number", "cell_id", "dmrs_id", "dmrs_scid", "ports", "first_prb", "carrier_offset"),
+    *("mapping_type", "dmrs_type", "dmrs_length", "dmrs_position", "dmrs_additional"),
 )
-_OF_DATA = ("rnti", "data_id", "mcs", "mcs_table", "cdm_groups", "dmrs_additional", "symbols")
+_OF_DATA = (
+    *("rnti", "data_id", "mcs", "mcs_table", "cdm_groups", "dmrs_additional", "symbols"),
+    *("rv", "tbs_lbrm"),
+)
+_PHASE = (
+    "no block decodes, since each symbol is turned against the one before. Unless the radio was "
+    "kilohertz off, that is the carrier's phase of TS 38.211, 5.4, which was left in or is that of "
+    "another frequency: give the carrier's centre as carrier_hz."
+)
 
 
 @torch.no_grad()
 def advice(recording: Recording, passes: np.ndarray) -> list[str]:
-    """From the CRCs `[slots, users]`, and the SINRs that the pilots give in the first slots."""
-    if len(passes) > 1 and passes[0].any() and not passes[1:].any():
+    """From each entry's CRC, and from the pilots of a user's first slots."""
+    entries, in_a_frame = recording.entries, recording.schedule.numerology.slots_in_a_frame
+    heard = [each for each in entries if each.slot not in recording.skipped]
+    good = [each for each, is_good in zip(entries, passes, strict=True) if is_good]
+    in_frames = [{each.slot % in_a_frame for each in own} for own in (good, heard)]
+    if in_frames[0] == {0} != in_frames[1] and not recording.schedule.is_listed:
         return ["only the first slot decodes: check slot_number and slot_step."]
-    if not (users := np.flatnonzero(~passes.any(0)).tolist()):
+    users = sorted({each.user for each in heard} - {each.user for each in good})
+    if not users:
         return []
-    _, pusch, y = next(recording.pieces("cpu"))
-    layout, settings = pusch.layout("cpu"), asdict(pusch)
-    sinr_db = load_receiver({"stages": _FROM_PILOTS})(y, layout).sinr_db.median(0).values
+    receiver = load_receiver({"stages": _FROM_PILOTS})
+    lines: list[str] = []
+    for user in users[:_MOST_USERS]:
+        own = [
+            (group, [entries[place].user for place in group.places].index(user))
+            for group in recording.groups
+            if group.slot not in recording.skipped
+            if any(entries[place].user == user for place in group.places)
+        ][:_MOST_SLOTS]
+        if not good and not lines and _decodes_when_turned(recording, receiver, own[0][0]):
+            return [_PHASE]
+        lines.append(f"no block of user {user} decodes. {_cause(recording, receiver, own)}.")
+    more = f"no block of {len(users) - _MOST_USERS:,} further users decodes."
+    return lines + [more] * (len(users) > _MOST_USERS)
 
-    def listed(keys: tuple[str, ...]) -> str:
+
+def _cause(recording: Recording, receiver: Receiver, own: list[tuple[Group, int]]) -> str:
+    """`own` are groups of a user, with its place in each."""
+    sinrs = []
+    for group, place in own:
+        uplink, y = recording.uplink(group, "cpu"), recording.grid(group)
+        is_own = torch.tensor(uplink.owners) == place
+        ways = with_either_pilots(uplink, [as_sionna_sends(each) for each in group.grants])
+        sinrs.append(max(float(receiver(y, way.layout).sinr_db[is_own].mean()) for way in ways))
+    found, entry = float(np.median(sinrs)), recording.entries[own[0][0].places[own[0][1]]]
+    schedule, sent = recording.schedule, entry.grant.rate_matching
+    settings = schedule.puschs[entry.row].settings | {"slot_number": entry.grant.slot_number}
+    bits_a_symbol = sent.code.bits / (sent.symbols * sent.layers)
+    needed = 10 * math.log10(2 ** min(bits_a_symbol, sent.bits_per_symbol) - 1) + _ABOVE_CAPACITY_DB
+
+    def listed(*keys: str) -> str:
         values = (list(v) if isinstance(v := settings[key], tuple) else v for key in keys)
-        marks = ("" if key in recording.given else " (assumed)" for key in keys)
+        marks = ("" if key in schedule.rows[entry.row] else " (assumed)" for key in keys)
         return ", ".join(f"{k}={v}{m}" for k, v, m in zip(keys, values, marks, strict=True))
 
-    lines = []
-    for user in users:
-        is_own = torch.tensor(pusch.owners) == user
-        bits_a_symbol = pusch.lengths[user] / int(layout.is_data[..., is_own].sum())
-        needed = 10 * math.log10(2**bits_a_symbol - 1) + _ABOVE_CAPACITY_DB
-        if (found := float(sinr_db[is_own].mean())) < min(_UNHEARD_DB, needed):
-            cause = (
-                f"Its pilots were not found. Unless it is silent, check {listed(_OF_PILOTS)}. "
-                "Then check the grid: its axes, where its slots begin, that its subcarriers rise "
-                "in frequency, and that I and Q are not swapped"
-            )
-        elif found < needed:
-            cause = (
-                f"Its SINR of {found:.0f} dB is below the {needed:.0f} dB or so that its MCS "
-                f"needs. If it should be higher, check {listed(_OF_PILOTS)}, and that no user on "
-                "these resources is left out"
-            )
-        else:
-            cause = f"Its pilots fit, at an SINR of {found:.0f} dB, so check {listed(_OF_DATA)}"
-        lines.append(f"no block of user {user} decodes. {cause}.")
-    return lines
+    if found >= needed:
+        return f"Its pilots fit, at an SINR of {found:.0f} dB, so check {listed(*_OF_DATA)}"
+    if found >= _UNHEARD_DB:
+        return (
+            f"Its SINR of {found:.0f} dB is below the {needed:.0f} dB or so that its MCS needs. If "
+            f"it should be higher, check {listed(*_OF_PILOTS)}, and that no user on these "
+            "resources is left out"
+        )
+    file = "the grid: its axes, where its slots begin, that its subcarriers rise in frequency"
+    if recording.capture.first_samples is not None:
+        file = (
+            f"the samples: {listed('carrier_prbs', 'subcarrier_spacing_khz')}, that the radio was "
+            "tuned to within half that spacing, that the first slot lies within a quarter of a "
+            "second of first_sample"
+        )
+    return (
+        f"Its pilots were not found. Unless it is silent, check {listed(*_OF_PILOTS)}. Then check "
+        f"{file}, and that I and Q are not swapped"
+    )
+
+
+def _decodes_when_turned(recording: Recording, receiver: Receiver, group: Group) -> bool:
+    """The carrier's phase is one turn from each symbol to the next, but for a longer prefix."""
+    uplink, y = recording.uplink(group, "cpu"), recording.grid(group)
+    assert y is not None
+    symbols = torch.tensor(group.allocation.symbols)[:, None, None]
+    jumps = range(_JUMPS if group.grants[0].spacing_khz == 15 else 1)
+    turns = [
+        symbols * k / _TURNS + (symbols >= 7) * j / _JUMPS for j in jumps for k in range(_TURNS)
+    ]
+    decodes = (_decodes(receiver, y * torch.exp(2j * math.pi * each), uplink) for each in turns)
+    return not next(decodes) and any(decodes)  # the first is the grid as it is
+
+
+def _decodes(receiver: Receiver, y: Complex[Tensor, "S F N"], uplink: Uplink) -> bool:
+    others = [as_sionna_sends(each) for each in uplink.grants]
+    tried = attempts(receiver, [y[None]], uplink, others)
+    return any(bool(block.crc) for each in tried for block in each.blocks)

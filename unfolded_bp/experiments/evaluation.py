@@ -27,6 +27,7 @@ from unfolded_bp.report.results import COUNTS_FILE, Results
 from unfolded_bp.simulation.convergence import measure_convergence
 from unfolded_bp.simulation.monte_carlo import MonteCarlo
 from unfolded_bp.simulation.protocols import MOST_EDGES, AnyLink
+from unfolded_bp.simulation.pusch import PuschSlots
 from unfolded_bp.simulation.ranks import joined
 from unfolded_bp.simulation.snr import AXES, SNR_LIMIT_DB, axis_offset_db
 from unfolded_bp.simulation.stopping import SnrGrid, StopRule
@@ -222,7 +223,10 @@ def _count(simulation: MonteCarlo, results: Results, out: Path | None, verbose: 
     for line in link.notes if simulation.ranks.rank == 0 else ():
         print(line)
     say(results.title + (f" -> {out}" if out else "") + " (continuing)" * bool(results.points))
-    say(terminal.header(results, link.code is not None), flush=True)
+    say(
+        terminal.header(results, link.code is not None, isinstance(link.code, PuschSlots)),
+        flush=True,
+    )
     saved = time.monotonic()
     has_changed = not all(t.finished for point in results.points for t in point.tallies.values())
     with progress_bar(1.0, shown=simulation.ranks.rank == 0) as bar:

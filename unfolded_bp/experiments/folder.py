@@ -10,7 +10,7 @@ from filelock import FileLock, Timeout
 
 from unfolded_bp.errors import UsageError
 from unfolded_bp.experiments.identity import as_json, first_difference
-from unfolded_bp.experiments.migration import STALE, from_format_1, from_format_2
+from unfolded_bp.experiments.migration import STALE, from_format_1, from_format_2, from_format_3
 from unfolded_bp.experiments.stale import set_aside
 from unfolded_bp.tools import formats
 from unfolded_bp.tools.files import write_atomically
@@ -29,7 +29,8 @@ def stored_experiment(out: Path | None, command: str) -> Record | None:
     if stored.get("command") != command:
         raise _refusal(out, f"command was {stored.get('command')}, now {command}")
     stored = from_format_1(stored) if record["format_version"] == 1 else stored
-    return from_format_2(stored) if record["format_version"] <= 2 else stored
+    stored = from_format_2(stored) if record["format_version"] <= 2 else stored
+    return from_format_3(stored) if record["format_version"] <= 3 else stored
 
 
 @contextmanager

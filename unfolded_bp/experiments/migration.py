@@ -4,15 +4,29 @@ from collections.abc import Mapping
 from typing import Any
 
 from unfolded_bp.detectors.loading import describe
-from unfolded_bp.experiments.identity import values_record, without_addresses
+from unfolded_bp.experiments.identity import as_json, values_record, without_addresses
 from unfolded_bp.experiments.stale import stale_detectors
 from unfolded_bp.modulation import Constellation
+from unfolded_bp.nr.pusch import KEYS, Pusch
+from unfolded_bp.nr.sionna import as_sionna_sends
 from unfolded_bp.simulation.snr import snr_list
 from unfolded_bp.tools.files import merged
 
 STALE = "stale"  # the key of an earlier evaluation's detectors that start afresh
 # Presets whose stages have gained an option, which the trainings begun before them lack.
 _GAINED = {"ep_learned": "least_site", "layered_search": "noise_weight"}
+
+
+def from_format_3(old: dict[str, Any]) -> dict[str, Any]:
+    """Its 5G slots lack the later keys, and a simulated one had the code that Sionna chooses."""
+    if old["command"] == "decode":
+        old["pusch"] = as_json(Pusch(**old["pusch"]).settings)
+    for link in (each.get("link") or {} for each in old.get("mix", [old])):
+        if link.get("kind") == "pusch":
+            pusch = Pusch(**{key: link[key] for key in KEYS if key in link})
+            sizes, graphs = zip(*(as_sionna_sends(each).code for each in pusch.grants), strict=True)
+            link |= as_json(pusch.settings | {"tbs": sizes, "base_graph": graphs})
+    return old
 
 
 def from_format_2(old: dict[str, Any]) -> dict[str, Any]:

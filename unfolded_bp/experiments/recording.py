@@ -1,102 +1,103 @@
-"""A recording: files of received grids, and the PUSCH settings that go with them."""
+"""A recording: its slots and their grants, in the pieces that are decoded together."""
 
 from collections.abc import Iterator
-from dataclasses import fields, replace
 from itertools import groupby
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from jaxtyping import Complex
 from torch import Tensor
 
-from unfolded_bp.channels.stored.archive import Names, files_of
-from unfolded_bp.channels.stored.grids import Allocation, Grids
-from unfolded_bp.errors import UsageError, check_choice, check_integer
+from unfolded_bp.channels.stored.archive import Names
+from unfolded_bp.channels.stored.sigmf import is_sigmf
+from unfolded_bp.errors import UsageError
+from unfolded_bp.experiments.captures import Capture, GridFiles, SampleFile
+from unfolded_bp.experiments.schedule import Schedule
+from unfolded_bp.nr.grant import Allocation, Grant
+from unfolded_bp.nr.uplink import Uplink, uplink_of
 from unfolded_bp.receivers.inputs import check_size
 from unfolded_bp.receivers.pieces import pieces
-from unfolded_bp.receivers.uplink import in_scope
-from unfolded_bp.simulation.pusch import Pusch
-from unfolded_bp.tools.files import as_list
-from unfolded_bp.tools.presets import read_yaml
 
-_NEEDED = ("prbs", "mcs")
-_BY_USER = ("mcs", "layers", "bands", "rnti", "data_id", "dmrs_id")
+
+class Group(NamedTuple):
+    """Grants of one slot that are received together, and their places among the entries."""
+
+    slot: int
+    places: list[int]
+    grants: tuple[Grant, ...]
+    allocation: Allocation
 
 
 class Recording:
     """`docs/recordings.md` explains the arguments.
 
     Attributes:
-        pusch: the settings, with the first slot's number.
-        given: those that the YAML file names.
-        numbers: each slot's number in its frame.
+        groups: slot after slot.
+        skipped: the slots that `pieces` has left out so far, with the reason for each.
     """
 
     def __init__(self, path: Any, pusch: Any, variable: Names = None, axes: Names = None) -> None:
         path, settings = (Path(str(each)).expanduser() for each in (path, pusch))
         if not path.exists():
             raise UsageError(f"the recording {path} does not exist")
-        self.given = read_yaml(settings)
-        try:
-            self.pusch = own = _pusch(self.given)
-        except UsageError as error:
-            raise UsageError(f"{settings}: {error}") from None
-        allocation = Allocation(own.symbols, (12 * own.first_prb, 12 * own.prbs))
-        self.files = [Grids(each, variable, axes, allocation) for each in files_of(path)]
-        self.antennas = self.files[0].antennas
-        if odd := [each.path for each in self.files if each.antennas != self.antennas]:
-            raise UsageError(f"{odd[0]} and {self.files[0].path} differ in their antennas")
-        self._places = [(each, slot) for each in self.files for slot in range(each.slots)]
-        try:
-            self.numbers = _numbers(self.given, len(self._places), own.subcarrier_spacing_khz)
-            check_size(own.layout("cpu"), self.antennas)
-        except UsageError as error:
-            raise UsageError(f"{settings}: {error}") from None
+        self.schedule = Schedule(settings)
+        kind = SampleFile if is_sigmf(path) else GridFiles
+        self.capture: Capture = kind(path, variable, axes, self.schedule)
+        self.entries = self.capture.entries
+        self.groups = list(self._groups())
+        self.skipped: dict[int, str] = {}
+        # Users may be impossible to tell apart, and that must not show after an hour's work.
+        shared = {
+            self.entries[each.places[-1]].row: each for each in self.groups if each.places[1:]
+        }
+        for group in (self.groups[0], *shared.values()):
+            with self.schedule.naming(self.entries[group.places[-1]].row):
+                check_size(self.uplink(group, "cpu").layout, self.capture.antennas)
 
-    @property
-    def reading(self) -> str:
-        more = f", and {len(self.files) - 1} more files" * (len(self.files) > 1)
-        return f"{self.files[0].reading}{more}: {len(self.numbers):,} slots."
+    def uplink(self, group: Group, device: str) -> Uplink:
+        own = self.schedule.puschs[0].settings
+        return uplink_of(group.grants, group.allocation, own["decoder"], own["iterations"], device)
 
-    def pieces(self, device: str) -> Iterator[tuple[list[int], Pusch, Complex[Tensor, "D S F N"]]]:
-        """A few slots at a time with their places, which share a number and so their pilots."""
-        layout = self.pusch.layout("cpu")
-        for file in self.files:  # some formats can only be loaded whole
-            own = [k for k, (each, _) in enumerate(self._places) if each is file]
-            own.sort(key=self.numbers.__getitem__)
-            for number, alike in groupby(own, self.numbers.__getitem__):
-                places, pusch = list(alike), replace(self.pusch, slot_number=number)
-                for part in pieces(len(places), layout, self.antennas, torch.device(device)):
-                    grids = np.stack([file.slot(self._places[k][1]) for k in places[part]])
-                    yield places[part], pusch, torch.from_numpy(grids).to(device)
+    def grid(self, group: Group) -> Complex[Tensor, "S F N"] | None:
+        """None if it cannot be received. `skipped` then says why."""
+        grid = self.capture.grid(group.slot, group.grants[0].slot_number, group.allocation)
+        if grid is not None and grid.isfinite().all():
+            return grid
+        self.skipped[group.slot] = "lie past the file's end" if grid is None else "hold NaN or Inf"
+        return None
 
+    def pieces(self, device: str) -> Iterator[tuple[list[Group], Complex[Tensor, "D S F N"]]]:
+        """A few slots at a time that have the same grants. Each retransmission has its own turn."""
+        has_harq = any(each.block != place for place, each in enumerate(self.entries))
+        alike: dict[Any, list[Group]] = {}
+        for turn, each in enumerate(self.groups):
+            key = turn if has_harq else (self.capture.file_of(each.slot), each.grants)
+            alike.setdefault(key, []).append(each)
+        for groups in alike.values():
+            layout = self.uplink(groups[0], device).layout
+            for part in pieces(len(groups), layout, self.capture.antennas, torch.device(device)):
+                read = [(each, y) for each in groups[part] if (y := self.grid(each)) is not None]
+                if read:
+                    yield [each for each, _ in read], torch.stack([y for _, y in read]).to(device)
 
-def _pusch(given: dict[str, Any]) -> Pusch:
-    options = in_scope(given)
-    for key in options:
-        check_choice("key", key, [*(each.name for each in fields(Pusch)), "slot_step"])
-    if lacking := [key for key in _NEEDED if options.get(key) is None]:
-        raise UsageError(f"it must give {' and '.join(lacking)}")
-    users = options.pop("users", max(len(as_list(options.get(key))) for key in _BY_USER))
-    options.pop("slot_step", None)
-    options["slot_number"] = (as_list(options.get("slot_number")) or [0])[0]
-    return Pusch(check_integer("users", users), **options)
+    def _groups(self) -> Iterator[Group]:
+        """Listed grants that share no element are received apart, which is quicker."""
+        entries, schedule = self.entries, self.schedule
+        in_order = sorted(range(len(entries)), key=lambda place: entries[place].slot)
+        for slot, places in groupby(in_order, lambda place: entries[place].slot):
+            for own in self._overlapping(list(places)) if schedule.is_listed else [list(places)]:
+                grants = tuple(entries[place].grant for place in own)
+                around = Allocation.around(each.allocation for each in grants)
+                yield Group(slot, own, grants, around if schedule.is_listed else schedule.span)
 
-
-def _numbers(given: dict[str, Any], slots: int, spacing_khz: int) -> list[int]:
-    in_a_frame, step = 10 * spacing_khz // 15, given.get("slot_step")
-    numbers = as_list(given.get("slot_number")) or [0]
-    if any(check_integer("slot_number", each, 0) >= in_a_frame for each in numbers):
-        raise UsageError(f"a slot_number at {spacing_khz} kHz is below {in_a_frame}")
-    if len(numbers) == 1 and step is not None:
-        step = check_integer("slot_step", step, 0)
-        return [int(numbers[0] + k * step) % in_a_frame for k in range(slots)]
-    if len(numbers) != slots or step is not None:
-        raise UsageError(
-            f"the pilots depend on a slot's number, and there are {slots} slots: give a "
-            "slot_number for each, or the first with slot_step, which is 1 if they follow each "
-            "other and 0 if all have that number"
-        )
-    return [int(each) for each in numbers]
+    def _overlapping(self, places: list[int]) -> list[list[int]]:
+        sets: list[list[int]] = []
+        for place in places:
+            own = self.entries[place].grant.allocation
+            met = [
+                s for s in sets if any(own.overlaps(self.entries[k].grant.allocation) for k in s)
+            ]
+            joined = sorted(k for each in (*met, [place]) for k in each)
+            sets = [each for each in sets if each not in met] + [joined]
+        return sorted(sets)

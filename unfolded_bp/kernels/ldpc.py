@@ -34,22 +34,21 @@ class Graph(NamedTuple):
     places: Array  # of each bit of the code
 
 
-def graph_of(checks: Array, lifting: int, known_zeros: range) -> Graph:
-    """From a sparse parity-check matrix made of shifted identities of the size `lifting`."""
-    base = checks[::lifting].sorted_indices()
-    columns, shifts = np.divmod(base.indices.astype(np.int64), lifting)
-    turns, steps = np.zeros(checks.shape[1] // lifting, np.int64), np.zeros_like(shifts)
+def graph_of(rows: Array, columns: Array, shifts: Array, lifting: int, known_zeros: range) -> Graph:
+    """From the edges of a base graph, row after row."""
+    turns, steps = np.zeros(columns.max() + 1, np.int64), np.zeros_like(shifts)
     for _ in range(2):  # the second pass starts with each column turned as the first left it
         for edge, (column, shift) in enumerate(zip(columns, shifts, strict=True)):
             steps[edge], turns[column] = (shift - turns[column]) % lifting, shift
     width = 2 * (lifting + -lifting % LANES)
     starts, after_pass = columns * width, (shifts - turns[columns]) % lifting
-    column, bit = np.divmod(np.arange(checks.shape[1]), lifting)
+    column, bit = np.divmod(np.arange(len(turns) * lifting), lifting)
     places = column * width + (bit - turns[column]) % lifting
     blank = np.zeros(len(turns) * width, np.float32)
-    blank[places[known_zeros]] = blank[places[known_zeros] + lifting] = _CERTAIN
-    rows = base.indptr.astype(np.int64)
-    return Graph(lifting, rows, starts, starts + steps, starts + after_pass, blank, places)
+    known = places[known_zeros.start : known_zeros.stop]
+    blank[known] = blank[known + lifting] = _CERTAIN
+    firsts = np.searchsorted(rows, np.arange(rows[-1] + 2))
+    return Graph(lifting, firsts, starts, starts + steps, starts + after_pass, blank, places)
 
 
 def decode(llr: Array, graph: Graph, sent: Array, wanted: Array, passes: int) -> Array:

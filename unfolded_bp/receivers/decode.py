@@ -25,10 +25,11 @@ class DecodeLayer(nn.Module):
         if slot.layout.code is None:
             raise UsageError(
                 "this receiver has a decoder inside, and the layout has no code: take the layout "
-                "of a coded SlotLink, or use layered_joint"
+                "of a Pusch or of a coded SlotLink, or use layered_joint"
             )
         assert belief.llr is not None
-        added = slot.layout.code.extrinsic(belief.llr, self.iterations).to(belief.llr.dtype)
+        earlier = [slot.soft_bits] if slot.soft_bits else []  # only a `Pusch` has any
+        added = slot.layout.code.extrinsic(belief.llr, self.iterations, *earlier).to(belief.llr)
         belief = replace(belief, prior=self.prior_gain() * _credible(added, belief.llr))
         return with_symbols(belief, slot, self.feedback())
 

@@ -25,6 +25,7 @@ class SlotCall(NamedTuple):
     covariance: Tensor | None
     genie: Any
     batch: torch.Size  # the caller's leading axes
+    soft_bits: list[Tensor | None] | None = None
 
     @classmethod
     def of(

@@ -1,28 +1,38 @@
 """Any receiver, behind the call that Sionna's `PUSCHReceiver` has."""
 
+from collections.abc import Iterator
+from itertools import accumulate, chain
 from typing import Any
 
 import torch
-from jaxtyping import Bool, Complex, Float
+from jaxtyping import Bool, Complex, Float, Int
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from unfolded_bp.coding.decoder import USUAL_ITERATIONS
 from unfolded_bp.detectors.inputs import complex_tensor
 from unfolded_bp.errors import UsageError, check_choice, check_integer
+from unfolded_bp.nr.grant import Allocation, Grant
+from unfolded_bp.nr.keys import known
+from unfolded_bp.nr.ofdm import SLOT_SYMBOLS, Numerology, demodulate
+from unfolded_bp.nr.sionna import grants_of
+from unfolded_bp.nr.uplink import Uplink, uplink_of
+from unfolded_bp.receivers.blocks import without_gradients
+from unfolded_bp.receivers.conventions import Attempt, attempts
 from unfolded_bp.receivers.inputs import check_size
 from unfolded_bp.receivers.loading import load_receiver
-from unfolded_bp.receivers.pieces import by_piece, is_stateless
+from unfolded_bp.receivers.pieces import by_piece
 from unfolded_bp.receivers.receiver import Receiver
 from unfolded_bp.receivers.reception import Reception
-from unfolded_bp.receivers.uplink import Grant, Uplink, in_scope
 from unfolded_bp.tools import extras
-from unfolded_bp.tools.internals import configuration_of
 
 _REPLACED = ("channel_estimator", "mimo_detector", "tb_decoder")
 
 
 class PuschReceiver(nn.Module):
     """Stands in for Sionna's `PUSCHReceiver`. It is called as `(y, no=None)`, and gives the bits.
+
+    It decodes what the transmitter sends, and also what the standard prescribes for its settings.
 
     Args:
         pusch_transmitter: Sionna's, or a list of them. Then each output is a list too, and `y` is
@@ -54,12 +64,18 @@ class PuschReceiver(nn.Module):
         **others: Any,
     ) -> None:
         super().__init__()
-        for key, value in in_scope(others).items():
-            if check_choice("argument", key, _REPLACED) and value is not None:
+        if others.get("harq"):
+            raise UsageError("this receiver has no HARQ, as Sionna's has none: use Receiver.decode")
+        for key, value in known(others, _REPLACED, "argument").items():
+            if value is not None:
                 raise UsageError(f"this receiver brings its own {key}: leave that argument out")
         self._is_list = isinstance(pusch_transmitter, list | tuple)
-        self.uplink = _uplink(pusch_transmitter if self._is_list else [pusch_transmitter])
-        self.layout, first = self.uplink.layout, self.uplink.grants[0].transmitter
+        transmitters = list(pusch_transmitter) if self._is_list else [pusch_transmitter]
+        sent, self._standard, self._counts = _grants(transmitters)
+        self.iterations, first = check_integer("iterations", iterations), transmitters[0]
+        whole = Allocation.around(each.allocation for each in sent)
+        self.uplink = uplink_of(sent, whole, "fused", self.iterations, first.device)
+        self.layout, self.resource_grid = self.uplink.layout, first.resource_grid
         if device is not None and torch.device(device) != torch.device(first.device):
             raise UsageError(f"device={device}, and the transmitter is on {first.device}: use one")
         self.receiver = receiver if isinstance(receiver, Receiver) else load_receiver(receiver)
@@ -67,16 +83,19 @@ class PuschReceiver(nn.Module):
         is_double = check_choice("precision", precision, (None, "single", "double")) == "double"
         self._dtype = torch.float64 if is_double else torch.float32
         self.return_tb_crc_status = return_tb_crc_status
-        self.iterations = check_integer("iterations", iterations)
-        self._served = _served(stream_management, len(self.uplink.lengths))
-        self.demodulator = None
+        self._served = _served(stream_management, len(sent))
+        self._framings: list[Int[Tensor, " S"]] = []
         if check_choice("input_domain", input_domain, ("freq", "time")) == "time":
-            self.demodulator = _demodulator(self.uplink, l_min)
-
-    @property
-    def resource_grid(self) -> Any:
-        """The first transmitter's."""
-        return self.uplink.grants[0].transmitter.resource_grid
+            if l_min is None or not -(2**20) < l_min <= 0:
+                raise UsageError(
+                    "input_domain='time' needs l_min, the channel's first tap: 0 or less"
+                )
+            prefix = int(self.resource_grid.cyclic_prefix_length)
+            self._framings = _framings(self.uplink, prefix)
+            # The main tap is -l_min samples late. A window that begins too far before it would
+            # leave the prefix.
+            self._early = min(-int(l_min), prefix // 2)
+            self._late = -int(l_min)
 
     @torch.no_grad()
     def forward(self, y: Any, no: Any = None, h: Any = None) -> Any:
@@ -88,55 +107,73 @@ class PuschReceiver(nn.Module):
             h: not read, as by Sionna's receiver unless it is built for perfect knowledge.
         """
         y, no = self._checked(y, no)
-        lengths, grants = self.uplink.lengths, self.uplink.grants
+        lengths = [each.bits for each in self.uplink.codes]
         bits = y.new_empty(len(y), len(lengths), max(lengths), dtype=self._dtype)
         passes = y.new_empty(len(y), len(lengths), dtype=torch.bool)
 
-        # Each of many small operations is quicker, but no tensor of it could enter a training.
-        mode = torch.inference_mode if is_stateless(self.receiver) else torch.no_grad
-
-        @mode()
         def receive(part: slice) -> None:
             for station, users in enumerate(self._served):
-                own = None if no is None else no[part, station]
-                llr = self.layout.at_data(self._received(y[part, station], own).llr).float()
-                message, is_right = self.uplink.decode(llr, self.iterations)
-                bits[part, users], passes[part, users] = (
-                    message[:, users].to(bits),
-                    is_right[:, users],
-                )
+                own = y[part, station], None if no is None else no[part, station]
+                for each in self._attempts(*self._grids(*own)):
+                    for user in users:
+                        block, is_better = each.blocks[user], each.is_better[:, user]
+                        slots = part.start + each.slots[is_better]
+                        bits[slots, user, : lengths[user]] = block.bits[is_better].to(bits)
+                        passes[slots, user] = block.crc[is_better]
 
         list(by_piece(receive, y, self.layout, y.shape[2], self.receiver))
-        counts = [each.encoder.num_tx for each in grants]
-        by_grant = zip(bits.split(counts, 1), grants, strict=True)
+        firsts = accumulate(self._counts, initial=0)
+        by_transmitter = zip(bits.split(self._counts, 1), firsts, strict=False)
         found: Any = (
-            [own[..., : grant.encoder.k] for own, grant in by_grant],
-            [*passes.split(counts, 1)],
+            [own[..., : lengths[first]] for own, first in by_transmitter],
+            [*passes.split(self._counts, 1)],
         )
         found = found if self._is_list else (found[0][0], found[1][0])
         return found if self.return_tb_crc_status else found[0]
 
     def reception(self, y: Any, no: Any = None) -> Reception:
-        """All that comes before the decoder, with the leading axes `[batch, receivers]`."""
-        return self._received(*self._checked(y, no))
+        """All that comes before the decoder, with the leading axes `[batch, receivers]`.
 
-    def _received(self, y: Complex[Tensor, "..."], no: Float[Tensor, "..."] | None) -> Reception:
-        grid = y if self.demodulator is None else self.demodulator(y.contiguous())
-        grid = grid[..., : len(self.layout.pilots), :].movedim(-3, -1).contiguous()
+        Where the transmitter and the standard differ, it follows the one that passes more CRCs.
+        """
+        grids, n0 = self._grids(*self._checked(y, no))
+        grid, layout = grids[0], self.layout
+        if len(grids) > 1 or self._standard != self.uplink.grants:
+            rows = [each.flatten(0, 1) for each in grids], None if n0 is None else n0.flatten()
+            best = max(self._attempts(*rows), key=_votes)
+            grid, layout = grids[best.grid], best.uplink.layout
+        return self.receiver(grid, layout, n0)
+
+    def _attempts(self, grids: list[Tensor], n0: Tensor | None) -> list[Attempt]:
+        with without_gradients(self.receiver):
+            return list(attempts(self.receiver, grids, self.uplink, self._standard, n0))
+
+    def _grids(
+        self, y: Complex[Tensor, "..."], no: Float[Tensor, "..."] | None
+    ) -> tuple[list[Complex[Tensor, "*batch S F N"]], Float[Tensor, "*batch"] | None]:
+        """One for each way in which the samples may hold their symbols, and the noise power."""
+        grids = list(self._demodulated(y)) if self._framings else [y.movedim(-3, -1).contiguous()]
         if no is None:
-            return self.receiver(grid, self.layout)
+            return grids, None
         # Unequal antennas are scaled to one noise power.
         mean = no.mean(-1, keepdim=True)
         gains = (mean / no).where((no > 0).all(-1, keepdim=True), 1.0).sqrt()
-        return self.receiver(grid * gains[..., None, None, :].to(grid), self.layout, mean[..., 0])
+        return [each * gains[..., None, None, :].to(each) for each in grids], mean[..., 0]
+
+    def _demodulated(self, y: Complex[Tensor, "*batch N L"]) -> Iterator[Tensor]:
+        size = self.layout.pilots.shape[1]
+        samples, band = pad(y, (0, self._late)).mT, range(-size // 2, size // 2)
+        for starts in self._framings:
+            if starts[-1] + size <= y.shape[-1]:
+                yield demodulate(samples, starts + self._late, size, band, self._early).contiguous()
 
     def _checked(self, y: Any, no: Any) -> tuple[Tensor, Tensor | None]:
-        y, grid = complex_tensor("y", y), self.resource_grid
-        tail = f"{len(self.layout.pilots)}, {self.layout.pilots.shape[1]}"
-        fits = y.shape[3:] == self.layout.pilots.shape[:2]
-        if self.demodulator is not None:
-            tail = f"at least {grid.num_time_samples} samples"
-            fits = y.ndim == 4 and y.shape[3] >= grid.num_time_samples
+        y, (symbols, size) = complex_tensor("y", y), self.layout.pilots.shape[:2]
+        tail, fits = f"{symbols}, {size}", y.shape[3:] == (symbols, size)
+        if self._framings:
+            least = min(int(each[-1]) for each in self._framings) + size
+            tail = f"at least {least} samples with their prefixes"
+            fits = y.ndim == 4 and y.shape[3] >= least
         if not fits or y.shape[1] != len(self._served):
             raise UsageError(
                 f"the shapes do not fit: y must be [batch, {len(self._served)}, antennas, {tail}], "
@@ -157,26 +194,24 @@ class PuschReceiver(nn.Module):
         return y, no.view(no.shape + (1,) * (3 - no.ndim)).expand(y.shape[:3])
 
 
-def _uplink(transmitters: Any) -> Uplink:
+def _grants(transmitters: list[Any]) -> tuple[tuple[Grant, ...], tuple[Grant, ...], list[int]]:
+    """Each user's as it is sent and by the standard, and each transmitter's number of users."""
     kind = extras.sionna("phy.nr", "a PUSCH slot").PUSCHTransmitter
     if not transmitters or not all(isinstance(each, kind) for each in transmitters):
         raise UsageError(
             "the first argument is Sionna's PUSCHTransmitter, or a list of them. The downlink is "
             "not received"
         )
-    configs = [configuration_of(each) for each in transmitters]
-    slots = {(c.carrier.subcarrier_spacing, c.carrier.cyclic_prefix) for c in configs}
+    by_transmitter = [grants_of(each) for each in transmitters]
+    sent, standard = zip(*chain(*by_transmitter), strict=True)
+    slots = {(each.spacing_khz, each.slot_symbols) for each in sent}
     if len(slots) > 1 or len({each.device for each in transmitters}) > 1:
         raise UsageError("all transmitters need one subcarrier spacing, cyclic prefix and device")
-    symbols = [each.symbol_allocation[0] for each in configs]
-    prbs = [c.carrier.n_start_grid if c.n_size_bwp is None else c.n_start_bwp for c in configs]
-    grants = [
-        Grant(each, symbol - min(symbols), 12 * (prb - min(prbs)))
-        for each, symbol, prb in zip(transmitters, symbols, prbs, strict=True)
-    ]
-    return Uplink(
-        grants, [max(ends) for ends in zip(*(g.ends for g in grants), strict=True)], "fused"
-    )
+    return sent, standard, [len(each) for each in by_transmitter]
+
+
+def _votes(attempt: Attempt) -> tuple[int, int]:
+    return sum(int(each.crc.sum()) for each in attempt.blocks), len(attempt.slots)
 
 
 def _served(management: Any, users: int) -> list[list[int]]:
@@ -189,15 +224,19 @@ def _served(management: Any, users: int) -> list[list[int]]:
     return [each.nonzero()[:, 0].tolist() for each in links]
 
 
-def _demodulator(uplink: Uplink, l_min: int | None) -> Any:
-    first = uplink.grants[0].transmitter
-    if l_min is None or not -(2**20) < l_min <= 0:
-        raise UsageError("input_domain='time' needs l_min, the channel's first tap: 0 or less")
-    if len({(each.symbol, each.subcarrier, each.ends) for each in uplink.grants}) > 1:
+def _framings(uplink: Uplink, prefix: int) -> list[Int[Tensor, " S"]]:
+    """The samples at which the prefixes end: Sionna's, and the standard's if those are whole."""
+    if len({each.allocation for each in uplink.grants}) > 1:
         raise UsageError(
             "transmitters with different allocations have different sampling rates or starts: "
             "give their sum as a grid, with input_domain='freq'"
         )
-    grid, ofdm = first.resource_grid, extras.sionna("phy.ofdm", "a PUSCH slot")
-    place = {"precision": first.precision, "device": first.device}
-    return ofdm.OFDMDemodulator(grid.fft_size, l_min, grid.cyclic_prefix_length, **place)
+    first, (symbols, size) = uplink.grants[0], uplink.allocation.shape
+    own = [prefix + k * (size + prefix) for k in range(symbols)]
+    times, used = Numerology(first.spacing_khz), first.allocation.symbols
+    before = times.useful_parts(first.slot_number, range(used.start - 1, used.stop))
+    standard = [size * (each - before[0] - 1) for each in before[1:]]
+    is_whole = first.slot_symbols == SLOT_SYMBOLS and all(each.is_integer() for each in standard)
+    return [
+        torch.tensor(each).long() for each in [own] + [standard] * (is_whole and standard != own)
+    ]

@@ -1,7 +1,7 @@
 """A receiver: channel stages and detectors in turn, called as `receiver(y, layout, n0)`."""
 
 from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -17,6 +17,9 @@ from unfolded_bp.layers.channel.layout import SlotLayout
 from unfolded_bp.layers.channel.noise import estimated_n0
 from unfolded_bp.layers.channel.stage import Slot, SlotBelief, all_families
 from unfolded_bp.modulation import Constellation
+from unfolded_bp.nr.pusch import Pusch
+from unfolded_bp.nr.uplink import Block
+from unfolded_bp.receivers.blocks import Decoded, decode
 from unfolded_bp.receivers.detect import Detect, DetectLayer
 from unfolded_bp.receivers.inputs import SlotCall
 from unfolded_bp.receivers.pieces import by_piece
@@ -88,6 +91,7 @@ class Receiver(Model):
         *,
         covariance: Complex[Tensor, "*#batch M N N"] | None = None,
         genie: Any = None,
+        soft_bits: list[Tensor | None] | None = None,
     ) -> Reception:
         """Receive slots, a few at a time. NumPy arrays are accepted.
 
@@ -96,8 +100,9 @@ class Receiver(Model):
                 estimated. A receiver that begins with a `Survey` takes it as a hint.
             covariance: each stream's spatial covariance, as `select_beams` takes it, in any units.
             genie: a `SlotLink`'s batch, for the yardsticks `true_search` and `lmmse_search`.
+            soft_bits: how `decode` hands earlier transmissions to a decoder inside.
         """
-        call = SlotCall.of(y, layout, n0, covariance, genie)
+        call = SlotCall.of(y, layout, n0, covariance, genie)._replace(soft_bits=soft_bits)
 
         def last_belief(part: slice) -> tuple[Slot, SlotBelief]:
             with full_precision(call.y.device), using_backend(self.backend):
@@ -106,6 +111,34 @@ class Receiver(Model):
                 return last.slot, last.belief
 
         return Reception(call, by_piece(last_belief, call.y, layout, call.y.shape[-1], self))
+
+    def decode(
+        self,
+        y: Complex[Tensor, "*batch S F N"],
+        pusch: Pusch,
+        n0: Float[Tensor, "*#batch"] | float | None = None,
+        *,
+        earlier: Decoded | Sequence[Block | None] | None = None,
+    ) -> Decoded:
+        """The transport blocks of 5G slots: `.bits` for each user, and `.crc` as `[..., users]`.
+
+        Args:
+            y: the grids of the allocation.
+            earlier: what an earlier transmission of the same blocks gave, to be combined with this
+                one. Where only some users retransmit, it is a list with one of that result's
+                `.blocks`, or None, for each user.
+
+        >>> pusch, receiver = ubp.Pusch(prbs=4, mcs=14), ubp.load_receiver("layered_turbo")
+        >>> bits = [torch.rand(pusch.block_bits) < 0.5]
+        >>> out = None
+        >>> for rv in (0, 2):
+        ...     x = (own := pusch.retransmission(rv=rv)).transmit(bits)
+        ...     out = receiver.decode(x + 0.6 * torch.randn_like(x), own, earlier=out)
+        ...     print(out.crc.tolist(), torch.equal(out.bits[0], bits[0]))
+        [False] False
+        [True] True
+        """
+        return decode(self, y, pusch, n0, earlier)
 
     def trace(
         self,

@@ -34,6 +34,7 @@ def scaled_slot(call: SlotCall, dtype: torch.dtype, part: slice = slice(None)) -
         call.genie,
         call.n0 is not None,
         part,
+        call.soft_bits and [None if each is None else each[part] for each in call.soft_bits],
     )
 
 

@@ -1,4 +1,4 @@
-"""Error rate against SNR."""
+"""Error rate and throughput against SNR."""
 
 import textwrap
 from collections.abc import Mapping, Sequence
@@ -37,10 +37,12 @@ class Look(NamedTuple):
 
 
 def save_figures(folder: Path, curves: Curves, look: Look) -> None:
-    """`ber`, `ser` if that is the metric, and with a code `coded_ber` and `bler`: PNG and PDF."""
+    """As PNG and PDF: `ber`, `ser` if that is the metric, and those of a code or of 5G slots."""
     for stem in dict.fromkeys(("ber", look.metric, "coded_ber", "bler")):
         if (figure := figure_of(stem, curves, look)) is not None:
             save(figure, folder / stem)
+    if (figure := throughput_figure(curves, look)) is not None:
+        save(figure, folder / "throughput")
 
 
 def figure_of(stem: str, curves: Curves, look: Look) -> Figure | None:
@@ -84,6 +86,28 @@ def error_rate_figure(
         lowest = min(lowest, *(mark.rate for mark in marks))
     axes.set(yscale="log", xlabel=_AXES[look.snr_axis], ylabel=label)
     axes.set_ylim(lowest / 2, min(1.0, axes.get_ylim()[1]))
+    return _finished(figure, axes, look)
+
+
+def throughput_figure(curves: Curves, look: Look) -> Figure | None:
+    """With its 95% intervals, or None if no transport blocks were counted."""
+    points = {
+        name: sorted((s, *t.deliveries.throughput(t.blocks.units)) for s, t in own if t.deliveries)
+        for name, own in curves.items()
+    }
+    if not any(points.values()):
+        return None
+    figure, (axes,) = new_figure(height=4.4 + 0.06 * len(curves))
+    for name, style in line_styles(name for name in points if points[name]).items():
+        snrs, rates, lows, highs = zip(*points[name], strict=True)
+        axes.plot(snrs, rates, label=name, **style)
+        axes.vlines(snrs, lows, highs, color=style["color"], linewidth=0.9)
+    axes.set(xlabel=_AXES[look.snr_axis], ylabel="Throughput (Mbit/s)", ylim=(0, None))
+    return _finished(figure, axes, look)
+
+
+def _finished(figure: Figure, axes: Axes, look: Look) -> Figure:
+    """With its title and its legend."""
     lines = (textwrap.fill(line, _TITLE_WIDTH) for line in look.title.splitlines())
     axes.set_title("\n".join(lines), fontsize=10)
     longest = max(map(len, axes.get_legend_handles_labels()[1]))

@@ -22,6 +22,13 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 COUNTS_FILE, CSV_FILE = "counts.json", "results.csv"
+_OF_THROUGHPUT = (
+    "throughput_mbps",
+    "throughput_low",
+    "throughput_high",
+    "transmissions",
+    "first_bler",
+)
 _DIGITS = {"snr_db": "g", "es_n0_db": ".4f", "ebn0_db": ".4f", "seconds": ".4f"}
 
 
@@ -71,6 +78,10 @@ class Results:
     @property
     def is_coded(self) -> bool:
         return any(tally.blocks.trials for point in self.points for tally in point.tallies.values())
+
+    @property
+    def has_throughput(self) -> bool:
+        return any(tally.deliveries for point in self.points for tally in point.tallies.values())
 
     @property
     def rate_name(self) -> str:
@@ -125,12 +136,13 @@ class Results:
     def _table(self) -> list[list[str]]:
         unit = {"BER": "bits", "SER": "symbols", "BLER": "blocks"}[self.rate_name]
         rows = [["detector", AXES[self.snr_axis], unit, "errors", self.rate_name, "95% interval"]]
+        rows[0] += ["Mbit/s"] * self.has_throughput
         for name in self.detectors:
             for snr_db, tally in self.curve(name):
-                count = tally.scored(self.metric)
-                rows.append(
-                    [name, f"{snr_db:g}", f"{count.trials:,}", f"{count.errors:,}", *count.texts()]
-                )
+                count, mbps = tally.scored(self.metric), _throughput(tally)["throughput_mbps"]
+                cells = [name, f"{snr_db:g}", f"{count.trials:,}", f"{count.errors:,}"]
+                rate = ["" if mbps is None else f"{mbps:.3f}"] * self.has_throughput
+                rows.append([*cells, *count.texts(), *rate])
         return rows
 
     def _drawn(self) -> Any:
@@ -161,6 +173,8 @@ class Results:
             row |= _rates("coded_ber", tally.decoded_bits)
             row |= {"blocks": tally.blocks.trials, "block_errors": tally.blocks.errors}
             row |= _rates("bler", tally.blocks)
+        if self.has_throughput:
+            row |= _throughput(tally)
         row |= {"format_version": formats.COUNTS, **symbols, "es_n0_db": es_n0_db}
         row |= {"reached": dict(tally.reached), "unproved": tally.unproved}
         means = {name: total / tally.drops for name, total in tally.sums.items()}
@@ -176,6 +190,14 @@ def _rates(name: str, count: ErrorCount) -> dict[str, float]:
     """A rate and its interval. Without errors the rate is the upper limit, never 0."""
     low, high = count.interval()
     return {name: count.rate or high, f"{name}_low": float(low), f"{name}_high": high}
+
+
+def _throughput(tally: Tally) -> dict[str, float | None]:
+    """A point that began before deliveries were counted has none."""
+    if (own := tally.deliveries) is None:
+        return dict.fromkeys(_OF_THROUGHPUT)
+    found = *own.throughput(tally.blocks.units), own.transmissions, own.first_bler
+    return dict(zip(_OF_THROUGHPUT, found, strict=True))
 
 
 def _cell(column: str, value: Any) -> Any:

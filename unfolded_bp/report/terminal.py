@@ -6,12 +6,13 @@ from unfolded_bp.simulation.monte_carlo import Point
 from unfolded_bp.simulation.snr import AXES
 
 
-def header(results: Results, coded: bool) -> str:
+def header(results: Results, coded: bool, has_throughput: bool) -> str:
     unit, other = "symbols" if results.metric == "ser" else "bits", "Eb/N0"
     if results.snr_axis != "es_n0":
         other = "Es/N0"
     cells = [AXES[results.snr_axis], other, "drops", unit, "errors", results.metric.upper()]
     extra = f"  {'coded BER':>9} {'blocks bad':>10} {'BLER':>9}  95% interval" if coded else ""
+    extra += f"{'Mbit/s':>18}" * has_throughput
     return _line(results, "detector", [*cells, "95% interval", "us/vector"]) + extra
 
 
@@ -34,6 +35,8 @@ def lines(results: Results, point: Point, bits_per_vector: float) -> list[str]:
         if tally.blocks.trials:
             line += f"  {tally.decoded_bits.texts()[0]:>9} {tally.blocks.errors:>10,}"
             line += " {:>9}  {}".format(*tally.blocks.texts())
+        if tally.deliveries is not None:
+            line += f" {tally.deliveries.throughput(tally.blocks.units).mbps:>9.3f}"
         shown.append(line + _searches(tally))
     return shown
 

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 from scipy.special import gammaincinv
 
+from unfolded_bp.simulation.throughput import Deliveries
+
 CONFIDENCE = 0.95
 _COUNTS = ("bits", "symbols", "decoded_bits", "blocks")
 
@@ -90,6 +92,7 @@ class Tally:
     unproved: int | None = None  # vectors that a sphere decoder could not prove
     finished: bool = False  # it once had enough, and stays a result while it grows
     sums: dict[str, float] = field(default_factory=dict)  # of each drop's mean, by measure
+    deliveries: Deliveries | None = None  # of transport blocks, if counted from the first drop
 
     @classmethod
     def empty(cls, distinct: int | None) -> "Tally":
@@ -99,7 +102,8 @@ class Tally:
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Tally":
         counts = {name: ErrorCount(**stored[name]) for name in _COUNTS}
-        return cls(**{**stored, **counts})
+        deliveries = stored.get("deliveries") and Deliveries(**stored["deliveries"])
+        return cls(**{**stored, **counts, "deliveries": deliveries})
 
     @property
     def drops(self) -> int:

@@ -14,8 +14,9 @@ from unfolded_bp.channels.source import ResourceGrid
 from unfolded_bp.errors import UsageError, check_choice, check_integer, check_number
 from unfolded_bp.layers.channel.offsets import Offsets
 from unfolded_bp.modulation import Constellation
+from unfolded_bp.nr.keys import by_user, checked_run
 from unfolded_bp.simulation.protocols import Counted, random_bits
-from unfolded_bp.simulation.pusch import Pusch, by_user, checked_run
+from unfolded_bp.simulation.pusch import PuschSlots
 from unfolded_bp.tools.files import as_list
 
 _INTERFERERS_SEND = Constellation(4)
@@ -31,7 +32,7 @@ _RANGES = {
 class Impairments:
     """`docs/configuration.md` explains the keys."""
 
-    slot: Pusch
+    slot: PuschSlots
     power_db: Any = 0
     silent: Any = ()
     counted: Any = None

@@ -6,14 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfolded_bp.coding.transport import by_element
 from unfolded_bp.errors import UsageError
+from unfolded_bp.nr.uplink import by_element
 from unfolded_bp.receivers.pusch import PuschReceiver
 from unfolded_bp.receivers.readout import SlotReadout
 from unfolded_bp.receivers.receiver import Receiver
 from unfolded_bp.simulation.protocols import Answer, Contender, timed
 from unfolded_bp.simulation.rivals import checked_llr, is_sionna_block, parameters_of
-from unfolded_bp.simulation.slot_link import SlotBatch
+from unfolded_bp.simulation.slot_batch import SlotBatch
 from unfolded_bp.tools.tensors import as_tensor
 
 
@@ -51,7 +51,7 @@ class _OfReceiver(Contender):
     kind = Receiver.kind
 
     def receive(self, batch: SlotBatch, prior: Tensor | None = None) -> Answer:
-        given = self._given(batch)
+        given = self._given(batch) | {"soft_bits": batch.soft_bits}
         out, seconds = timed(lambda: self.subject(batch.y, **given), batch.y.device)
         return Answer(batch.layout.at_data(out.llr), seconds, h=out.h)
 

@@ -1,58 +1,32 @@
 """The link on which nobody is given the channel: from a seed to received slots."""
 
+import copy
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, fields, replace
+from collections.abc import Mapping
+from dataclasses import asdict, fields, replace
 from functools import partial
 from typing import Any
 
 import torch
-from jaxtyping import Bool, Complex, Float
+from jaxtyping import Complex
 from torch import Tensor
 
 from unfolded_bp.channels.source import ChannelSource, Drops, complex_normal
-from unfolded_bp.errors import UsageError, check_choice, construct
-from unfolded_bp.layers.channel.layout import SlotLayout
-from unfolded_bp.layers.channel.offsets import Offsets
-from unfolded_bp.receivers.uplink import in_scope
-from unfolded_bp.simulation.covariances import Covariances, covariances_of
+from unfolded_bp.errors import UsageError, construct
+from unfolded_bp.nr.keys import known, within
+from unfolded_bp.nr.pusch import KEYS, Pusch
+from unfolded_bp.nr.sionna import transmitters_for
+from unfolded_bp.simulation.covariances import covariances_of
 from unfolded_bp.simulation.impairments import Impairments, offset_in_time
 from unfolded_bp.simulation.pilot_block import PilotBlock
 from unfolded_bp.simulation.protocols import AnyLink, Counted, random_n0
-from unfolded_bp.simulation.pusch import Pusch
+from unfolded_bp.simulation.pusch import PuschSlots
+from unfolded_bp.simulation.slot_batch import SlotBatch
 from unfolded_bp.tools.tensors import constant
 
 _BATCH_EDGES, _BATCH_SLOTS, _GPU_FACTOR = 2**20, 16, 16
-
-
-@dataclass(frozen=True)
-class SlotBatch:
-    """D slots. A receiver is told `y`, `layout` and `n0`; the rest is the truth.
-
-    `h` holds each stream's power and offsets, and `interference` the channels of another cell.
-    """
-
-    y: Complex[Tensor, "D S F N"]
-    layout: SlotLayout
-    n0: Float[Tensor, " D"] | None
-    true_n0: Float[Tensor, " D"]
-    h: Complex[Tensor, "D #S #F N M"]
-    x: Complex[Tensor, "D S F M"]  # pilots and data
-    bits: Bool[Tensor, "D T M bits"]  # in the elements with data, as `layout.at_data` orders them
-    message: Bool[Tensor, "D users K"] | None
-    drops: Drops
-    covariances: Callable[[int], Covariances]  # the model's, over this many subcarriers
-    offsets: Offsets | None = None
-    interference: Complex[Tensor, "D #S F N I"] | None = None
-    counted: Counted | None = None
-
-    def covariance(self) -> Complex[Tensor, "#D M N N"]:
-        """Each user's spatial covariance: its own if the source knows that, else the model's."""
-        return (
-            self.covariances(1).space[None]
-            if self.drops.factor is None
-            else self.drops.covariance()
-        )
+_MOST_TRANSMISSIONS = 32
+_OF_THE_AIR = tuple(each.name for each in fields(Impairments)[1:])
 
 
 class SlotLink(AnyLink):
@@ -84,7 +58,7 @@ class SlotLink(AnyLink):
         self.source = self._checked(source)
         if pusch is not None and flat is not None:
             raise UsageError("a slot is either `pusch` or `flat`: give one")
-        self.slot: Pusch | PilotBlock
+        self.slot: PuschSlots | PilotBlock
         self.impairments: Impairments | None = None
         if flat is None:
             self.slot, self.impairments = _of_pusch(pusch or {}, source.users)
@@ -95,15 +69,10 @@ class SlotLink(AnyLink):
 
     def transmitter(self, device: str = "cpu") -> Any:
         """Sionna's `PUSCHTransmitter` of this link, or a list where its users are not alike."""
-        if not isinstance(self.slot, Pusch):
+        if not isinstance(self.slot, PuschSlots):
             raise UsageError("only link=pusch has a transmitter of Sionna's")
-        grants = self.slot.uplink(device).grants
-        if any(each.pilots is not None for each in grants):
-            raise UsageError(
-                "Sionna's transmitter sends other pilots than this link where a band does not "
-                "begin at PRB 0: use a receiver such as layered_joint"
-            )
-        return grants[0].transmitter if len(grants) == 1 else [each.transmitter for each in grants]
+        transmitters = transmitters_for(self.slot.pusch, device)
+        return transmitters[0] if len(transmitters) == 1 else transmitters
 
     @property
     def modulation(self) -> str:
@@ -160,9 +129,11 @@ class SlotLink(AnyLink):
         return self.source.notes + (() if grid is None else self.source.notes_on(grid))
 
     def identity(self) -> dict[str, Any]:
-        kind = "pusch" if isinstance(self.slot, Pusch) else "pilots"
-        keys = asdict(self.slot) | ({} if self.impairments is None else asdict(self.impairments))
-        keys.pop("slot", None)
+        if isinstance(self.slot, PuschSlots):
+            kind, air = "pusch", vars(self.impairments)
+            keys = self.slot.settings | {key: air[key] for key in _OF_THE_AIR}
+        else:
+            kind, keys = "pilots", asdict(self.slot)
         return {"link": {"kind": kind, **keys}, **self._channel_identity()}
 
     def channels(self, drops: range, generator: torch.Generator) -> Drops:
@@ -170,10 +141,10 @@ class SlotLink(AnyLink):
 
         A user's further layers take its channel from further draws of the source.
         """
-        if not isinstance(self.slot, Pusch):
+        if not isinstance(self.slot, PuschSlots):
             return self.source.draw(drops, generator).over_slot()
         layers, users = self.slot.layers, self.source.users
-        draws = self._draws(drops, generator, range(max(layers)))
+        draws = self._draws(drops, generator, slice(max(layers)))
         if len(draws) == 1:
             return draws[0]
         columns = [k * users + user for user, own in enumerate(layers) for k in range(own)]
@@ -185,14 +156,16 @@ class SlotLink(AnyLink):
         h = torch.cat([each.h for each in draws], -1)[..., columns]
         return Drops(h, factor=draws[0].factor and factor)
 
-    def _draws(self, drops: range, generator: torch.Generator, numbers: range) -> list[Drops]:
+    def _draws(self, drops: range, generator: torch.Generator, which: slice) -> list[Drops]:
         """Independent channels for the same drops. Those of a file lie far apart in it."""
-        assert isinstance(self.slot, Pusch) and self.impairments is not None
+        assert isinstance(self.slot, PuschSlots) and self.impairments is not None
         count = max(self.slot.layers) + math.ceil(self.impairments.interferers / self.source.users)
+        numbers = range(count * self.slot.number, count * (self.slot.number + 1))[which]
+        count *= self.slot.transmissions
         if not (apart := (self.source.distinct or count) // count):
             raise UsageError(
-                f"further layers and interferers need {count} independent samples for a slot, and "
-                f"these channels have {self.source.distinct}"
+                f"further layers, interferers and transmissions need {count} independent samples "
+                f"for a slot, and these channels have {self.source.distinct}"
             )
         shifted = (range(drops.start + k * apart, drops.stop + k * apart) for k in numbers)
         return [self.source.over_slot(each, generator, self.slot.grid) for each in shifted]
@@ -210,11 +183,28 @@ class SlotLink(AnyLink):
         n0 = random_n0(generator, len(drops), *snr_db)
         noise = complex_normal(generator, *x.shape[:3], self.source.antennas)
         noise, layout = n0.sqrt().view(-1, 1, 1, 1) * noise, self.slot.layout(device)
-        known = partial(covariances_of, self, device)
-        batch = SlotBatch(noise, layout, n0, n0, drawn.h, x, bits, message, drawn, known)
+        covariances = partial(covariances_of, self, device)
+        batch = SlotBatch(noise, layout, n0, n0, drawn.h, x, bits, message, drawn, covariances)
         if self.impairments is None:
             return replace(batch, y=_through(drawn.h, x) + noise)
-        return self._impaired(batch, self.impairments, drops, generator)
+        batch, slot = self._impaired(batch, self.impairments, drops, generator), self.slot
+        if not isinstance(slot, PuschSlots) or slot.number or slot.transmissions == 1:
+            return batch
+        seed = int(torch.randint(2**62, (), device=device, generator=generator))
+        return replace(batch, retransmission=partial(self._sent_again, batch, drops, seed, {}))
+
+    def _sent_again(
+        self, first: SlotBatch, drops: range, seed: int, drawn: dict[int, SlotBatch], number: int
+    ) -> SlotBatch:
+        """The same blocks over new channels. It is drawn when the first contender needs it."""
+        assert isinstance(self.slot, PuschSlots) and first.message is not None
+        if number not in drawn:
+            link, snr_db = copy.copy(self), -10 * first.true_n0.log10()
+            link.slot = self.slot.resending(first.message, number)
+            generator = torch.Generator(first.y.device).manual_seed(seed + number)
+            batch = link.sample(drops, (snr_db, snr_db), generator)
+            drawn[number] = replace(batch, covariances=first.covariances)
+        return drawn[number]
 
     def _impaired(
         self, batch: SlotBatch, impairments: Impairments, drops: range, generator: torch.Generator
@@ -228,9 +218,8 @@ class SlotLink(AnyLink):
         else:
             y = _through(turned, batch.x) + batch.y
         if count := impairments.interferers:
-            first = max(impairments.slot.layers)
-            numbers = range(first, first + math.ceil(count / self.source.users))
-            others = torch.cat([each.h for each in self._draws(drops, generator, numbers)], -1)
+            beyond = slice(max(impairments.slot.layers), None)
+            others = torch.cat([each.h for each in self._draws(drops, generator, beyond)], -1)
             interference, heard = impairments.interference(
                 others[..., :count], batch.true_n0, generator
             )
@@ -244,11 +233,11 @@ def _through(h: Complex[Tensor, "D #S #F N M"], x: Complex[Tensor, "D S F M"]) -
     return torch.einsum("dsfnm,dsfm->dsfn", h, x)
 
 
-def _of_pusch(options: Mapping[str, Any], users: int) -> tuple[Pusch, Impairments]:
+def _of_pusch(options: Mapping[str, Any], users: int) -> tuple[PuschSlots, Impairments]:
     if not isinstance(options, Mapping):
         raise UsageError(f"pusch must be a mapping of the link's keys, not {options!r}")
-    sent, impairments = ([each.name for each in fields(kind)[1:]] for kind in (Pusch, Impairments))
-    for key in (options := in_scope(options)):
-        check_choice("key of link=pusch", key, sent + impairments)
-    slot = Pusch(users, **{key: options[key] for key in sent if key in options})
-    return slot, Impairments(slot, **{key: options[key] for key in impairments if key in options})
+    options = known(options, [*KEYS[1:], "transmissions", *_OF_THE_AIR], "key of link=pusch")
+    air = {key: options.pop(key) for key in _OF_THE_AIR if key in options}
+    most = within("transmissions", options.pop("transmissions", 1), 1, _MOST_TRANSMISSIONS)
+    slot = PuschSlots(Pusch(users=users, **options), most)
+    return slot, Impairments(slot, **air)

@@ -56,9 +56,26 @@ def base_graph_table(number: int) -> list[str]:
     return (root / "phy" / "fec" / "ldpc" / "codes" / f"5G_bg{number}.csv").read_text().splitlines()
 
 
-def configuration_of(transmitter: Any) -> Any:
-    """The `PUSCHConfig` of a `PUSCHTransmitter`'s first user. Its others share the allocation."""
-    return transmitter._pusch_configs[0]
+def configurations_of(transmitter: Any) -> list[Any]:
+    """The `PUSCHConfig` of each user of a `PUSCHTransmitter`."""
+    return list(transmitter._pusch_configs)
+
+
+def code_of(transmitter: Any) -> tuple[int, int]:
+    """A `PUSCHTransmitter`'s transport block size and base graph."""
+    encoder = transmitter._tb_encoder
+    return int(encoder.k), int(encoder.ldpc_encoder._bg.removeprefix("bg"))
+
+
+def give_code(transmitter: Any, bits: int, base_graph: int) -> None:
+    """Make it send this base graph, for which it has no argument."""
+    size, graph = code_of(transmitter)
+    if size != bits:
+        raise ValueError(f"its transport block has {size} bits, not {bits}")
+    if graph != base_graph:
+        old = transmitter._tb_encoder.ldpc_encoder
+        own = old.k, old.n, old.num_bits_per_symbol, f"bg{base_graph}", old.precision, old.device
+        transmitter._tb_encoder._encoder = type(old)(*own)
 
 
 def output_of_wrapper(detector: nn.Module) -> str | None:

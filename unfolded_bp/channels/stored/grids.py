@@ -21,15 +21,17 @@ _OURS, _SIONNA = _ORDER[1:], ["slots", "antennas", "antennas", "symbols", "subca
 _GRIDS = Sought("the received grids", "link.variable", lambda _: False)
 
 
-class Allocation(NamedTuple):
-    """`[first, count]` of a slot's symbols, and of a carrier's subcarriers."""
+class Extent(NamedTuple):
+    """`[first, count]` of a slot's symbols and of a carrier's subcarriers."""
 
     symbols: tuple[int, int]
     subcarriers: tuple[int, int]
+    carrier: int = 0  # all its subcarriers, if that is known
 
     def fits(self, symbols: int, subcarriers: int) -> bool:
         """An axis holds just the allocation, or else whole slots, or a whole carrier."""
         is_carrier = subcarriers % 12 == 0 and sum(self.subcarriers) <= subcarriers
+        is_carrier = is_carrier and self.carrier in (0, subcarriers)
         in_band = subcarriers == self.subcarriers[1] or is_carrier
         in_time = symbols == self.symbols[1] or symbols % _SLOT_SYMBOLS == 0
         return in_band and in_time and subcarriers <= _MOST_SUBCARRIERS
@@ -38,8 +40,8 @@ class Allocation(NamedTuple):
 class Grids:
     """One file's slots, read one at a time and cut to the allocation."""
 
-    def __init__(self, path: Path, variable: Names, axes: Names, allocation: Allocation) -> None:
-        self.path, self._allocation = path, allocation
+    def __init__(self, path: Path, variable: Names, axes: Names, extent: Extent) -> None:
+        self.path, self._extent = path, extent
         self.variable, self._array = choose_array(path, arrays_in(path), variable, _GRIDS)
         self._what = f"{self.variable} in {path}, whose shape is {list(self._array.shape)},"
         self._axes = self._inferred() if axes is None else self._named(axes)
@@ -60,7 +62,7 @@ class Grids:
         along = [k for k, name in enumerate(axes) if name == "slots"]
         for axis, at in zip(along, np.unravel_index(outer, [shape[k] for k in along]), strict=True):
             index[axis] = slice(int(at), int(at) + 1)
-        for name, (first, count) in self._allocation._asdict().items():
+        for name, (first, count) in zip(("symbols", "subcarriers"), self._extent[:2], strict=True):
             if shape[axis := axes.index(name)] != count:
                 first += inner * _SLOT_SYMBOLS * (name == "symbols")
                 index[axis] = slice(first, first + count)
@@ -68,9 +70,7 @@ class Grids:
         with readable(self.path):
             grid = self._array.read(tuple(index)).transpose(order)
         grid = join_parts(*grid) if "parts" in axes else grid
-        if not np.isfinite(grid).all():
-            raise UsageError(f"{self._what} contains NaN or Inf, first in slot {number + 1}")
-        size = self._allocation.symbols[1], self._allocation.subcarriers[1]
+        size = self._extent.symbols[1], self._extent.subcarriers[1]
         return np.array(grid, np.complex64).reshape(*size, self.antennas)
 
     def _length(self, name: str, axes: list[str]) -> int:
@@ -81,7 +81,7 @@ class Grids:
             return False
         sizes = (self._length(name, axes) for name in ("symbols", "subcarriers"))
         is_once = axes.count("symbols") == axes.count("subcarriers") == 1
-        return is_once and self._allocation.fits(*sizes)
+        return is_once and self._extent.fits(*sizes)
 
     def _named(self, given: Names) -> list[str]:
         words = given if isinstance(given, list | tuple) else str(given).split(",")
@@ -116,8 +116,9 @@ class Grids:
         return list(fitting[0])
 
     def _misfit(self, problem: str) -> UsageError:
-        symbols, subcarriers = self._allocation
+        symbols, subcarriers, carrier = self._extent
         return UsageError(
             f"{self._what} {problem}. The settings ask for {subcarriers[1]} subcarriers or a "
-            f"carrier of at least {sum(subcarriers)}, and {symbols[1]} symbols or slots of 14"
+            f"carrier of {carrier or f'at least {sum(subcarriers)}'}, and {symbols[1]} symbols or "
+            "slots of 14"
         )

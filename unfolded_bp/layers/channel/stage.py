@@ -27,6 +27,7 @@ class Slot:
         genie: in a simulation, the batch that holds the truth. Only yardsticks read it.
         is_told_n0: if not, `n0` is an estimate, or 0 where the first stage finds its own.
         part: which of the caller's slots these are.
+        soft_bits: for each user, what earlier transmissions of its block gave, or None.
     """
 
     y: Complex[Tensor, "D S F N"]
@@ -39,6 +40,7 @@ class Slot:
     genie: Any = None
     is_told_n0: bool = True
     part: slice = field(default_factory=lambda: slice(None))
+    soft_bits: list[Float[Tensor, "D C _"] | None] | None = None
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,218 @@
+"""Where a recording's slots come from: files of grids, or a radio's samples."""
+
+from functools import lru_cache
+from heapq import nsmallest
+from itertools import groupby, product
+from pathlib import Path
+
+import torch
+from jaxtyping import Complex
+from torch import Tensor
+
+from unfolded_bp.channels.stored.archive import Names, files_of
+from unfolded_bp.channels.stored.grids import Extent, Grids
+from unfolded_bp.channels.stored.sigmf import RawSamples
+from unfolded_bp.errors import UsageError
+from unfolded_bp.experiments.schedule import Entry, Schedule
+from unfolded_bp.nr import synchronisation
+from unfolded_bp.nr.grant import Allocation, Grant
+from unfolded_bp.nr.ofdm import SLOT_SYMBOLS
+from unfolded_bp.nr.sionna import as_sionna_sends
+from unfolded_bp.tools.progress import progress_bar
+
+_SEARCHED_SECONDS, _SOUGHT_GRANTS, _GRANTS_FOR_FREQUENCY = 0.25, 8, 32
+Sought = tuple[synchronisation.Placed, ...]
+
+
+class Capture:
+    """What both kinds give.
+
+    Attributes:
+        numbers: each slot's in its frame.
+        entries: the transmissions in those slots.
+        first_samples: where each slot that has a grant begins in a file of samples.
+        frequency_offset_hz: that which is taken out of the grids.
+    """
+
+    paths: list[Path]
+    antennas: int
+    reading: str
+    numbers: list[int]
+    entries: list[Entry]
+    first_samples: dict[int, int] | None = None
+    frequency_offset_hz = 0.0
+
+    def grid(self, slot: int, number: int, own: Allocation) -> Complex[Tensor, "S F N"] | None:
+        """An allocation in a slot that has this number, or None if the capture ends before it."""
+        raise NotImplementedError
+
+    def file_of(self, slot: int) -> int:
+        """Some formats can only be loaded whole, so a file's slots are best read together."""
+        return 0
+
+
+class GridFiles(Capture):
+    def __init__(self, path: Path, variable: Names, axes: Names, schedule: Schedule) -> None:
+        if schedule.first_sample:
+            raise UsageError(f"first_sample is for raw samples, and {path} holds grids")
+        self._schedule, (symbols, prbs) = schedule, schedule.span
+        carrier = 12 * (schedule.puschs[0].carrier_prbs or 0)
+        extent = Extent((symbols.start, len(symbols)), (12 * prbs.start, 12 * len(prbs)), carrier)
+        files = [Grids(each, variable, axes, extent) for each in files_of(path)]
+        self.paths, self.antennas = [each.path for each in files], files[0].antennas
+        if odd := [each.path for each in files if each.antennas != self.antennas]:
+            raise UsageError(f"{odd[0]} and {files[0].path} differ in their antennas")
+        self._places = [(k, slot) for k, each in enumerate(files) for slot in range(each.slots)]
+        if schedule.is_listed and (schedule.slots or 0) > len(self._places):
+            raise UsageError(
+                f"{schedule.path} has a grant in slot {(schedule.slots or 0) - 1}, and the slots "
+                f"of {path} run from 0 to {len(self._places) - 1}"
+            )
+        self.numbers = schedule.numbers(len(self._places))
+        self.entries = schedule.entries(self.numbers)
+        more = f", and {len(files) - 1} more files" * (len(files) > 1)
+        self.reading = f"{files[0].reading}{more}: {len(self.numbers):,} slots."
+        self._slot = lru_cache(maxsize=1)(lambda file, slot: files[file].slot(slot))
+
+    def grid(self, slot: int, number: int, own: Allocation) -> Complex[Tensor, "S F N"]:
+        grid = torch.from_numpy(self._slot(*self._places[slot])[own.within(self._schedule.span)])
+        if (carrier_hz := self._schedule.carrier_hz) is None:
+            return grid
+        return self._schedule.numerology.without_carrier_phase(
+            grid, carrier_hz, number, own.symbols
+        )
+
+    def file_of(self, slot: int) -> int:
+        return self._places[slot][0]
+
+
+class SampleFile(Capture):
+    """Its slots are found, and the radio's offsets measured, before any is decoded."""
+
+    def __init__(self, path: Path, variable: Names, axes: Names, schedule: Schedule) -> None:
+        if variable is not None or axes is not None:
+            raise UsageError(f"link.variable and link.axes are for grids, and {path} holds samples")
+        self._raw = raw = RawSamples(path, 1e3 * schedule.numerology.spacing_khz)
+        self.paths, self.antennas, self._schedule = raw.paths, raw.antennas, schedule
+        self._carrier = _carrier(raw, schedule)
+        first_number, origin, is_sionnas = self._first_slot()
+        starts = self._lay_out(first_number, origin, schedule.slots or self._most_slots)
+        if schedule.slots is None:  # as many as the file holds
+            whole = [k for k, each in enumerate(starts) if self._holds(each, schedule.span)]
+            starts = self._lay_out(first_number, origin, max(1, len(whole)))
+        in_order = sorted(self.entries, key=lambda each: each.slot)
+        placed = [(each.slot, _pilots_of(each.grant, is_sionnas)) for each in in_order]
+        self.frequency_offset_hz = synchronisation.frequency_offset_hz(
+            self._carrier, [(starts[slot], grant) for slot, grant in placed[:_GRANTS_FOR_FREQUENCY]]
+        )
+        offset_hz = self._carrier.offset_hz + self.frequency_offset_hz
+        self._carrier = self._carrier._replace(offset_hz=offset_hz)
+        self._starts = self._followed(starts, placed)
+        self.first_samples = {k: round(each / raw.ratio) for k, each in self._starts.items()}
+        self.reading = (
+            f"Read {path} as {raw.antennas} antennas at {raw.rate_hz / 1e6:.10g} MHz, with the "
+            f"carrier at {self._carrier.frequency_hz / 1e6:.10g} MHz: {len(self.numbers):,} slots. "
+            f"The first has the number {self.numbers[0]} and begins at sample "
+            f"{round(origin / raw.ratio):,}. An offset of {self.frequency_offset_hz:z.0f} Hz is "
+            "taken out."
+        )
+
+    def grid(self, slot: int, number: int, own: Allocation) -> Complex[Tensor, "S F N"] | None:
+        start = self._starts[slot]
+        return self._carrier.grid(start, number, own) if self._holds(start, own) else None
+
+    @property
+    def _most_slots(self) -> int:
+        return self._raw.length // (SLOT_SYMBOLS * self._raw.size) + 1
+
+    def _holds(self, start: int, own: Allocation) -> bool:
+        """Up to half of the last symbol may be missing: the start is only estimated."""
+        last = self._carrier.useful_parts(0, own.symbols[-1:])
+        return start + int(last) + self._raw.size // 2 <= self._raw.length
+
+    def _lay_out(self, first_number: int, origin: int, slots: int) -> list[int]:
+        """Set the slots' numbers and entries, and give their first samples."""
+        self.numbers = self._schedule.numbers(slots, first_number, usual_step=1)
+        self.entries = self._schedule.entries(self.numbers)
+        beginnings = self._schedule.beginnings(self.numbers)
+        return [origin + round(self._raw.size * each) for each in beginnings]
+
+    def _first_slot(self) -> tuple[int, int, bool]:
+        """Its number, its first sample, and whether the pilots are Sionna's."""
+        schedule, raw = self._schedule, self._raw
+        numbers = range(1 if schedule.names_a_number else schedule.numerology.slots_in_a_frame)
+        hypotheses: dict[Sought, tuple[int, bool]] = {}
+        for each in product(numbers, (False, True)):
+            hypotheses.setdefault(self._sought(*each), each)
+        start, grant = next(iter(hypotheses))[0]
+        before = start + int(self._carrier.useful_parts(0, grant.allocation.symbols[:1]))
+        first = round(schedule.first_sample * raw.ratio)
+        searched = min(raw.length - first, _SEARCHED_SECONDS * raw.rate_hz * raw.ratio)
+        if searched < raw.size * len(grant.allocation.symbols):
+            raise UsageError(
+                f"{raw.path} holds less than a slot from sample {schedule.first_sample}"
+            )
+        shifts = range(first - before, first - before + int(searched))
+        _, hypothesis, origin = synchronisation.search(self._carrier, list(hypotheses), shifts)
+        number, is_sionnas = list(hypotheses.values())[hypothesis]
+        # Where one grant goes on without end, a weak one may have been found only in a later slot.
+        while schedule.slots is None:
+            earlier, symbols = schedule.before(number)
+            shift = origin - round(raw.size * symbols)
+            sought = self._sought(earlier, is_sionnas)
+            if shift < shifts.start or not synchronisation.is_there(self._carrier, sought, shift):
+                break
+            number, origin = earlier, shift
+        return number, origin, is_sionnas
+
+    def _sought(self, first_number: int, is_sionnas: bool) -> Sought:
+        """The first grants, as long as their pilots could not be taken for an earlier slot's."""
+        starts = self._lay_out(first_number, 0, self._schedule.slots or _SOUGHT_GRANTS)
+        first = nsmallest(_SOUGHT_GRANTS, self.entries, key=lambda each: each.slot)
+        by_number = {each.grant.slot_number: each.slot for each in reversed(first)}
+        slots = by_number.values() if self._schedule.names_a_number else [first[0].slot]
+        kept = (each for each in first if each.slot in slots)
+        return tuple((starts[each.slot], _pilots_of(each.grant, is_sionnas)) for each in kept)
+
+    def _followed(self, starts: list[int], placed: list[tuple[int, Grant]]) -> dict[int, int]:
+        by_slot = {k: [g for _, g in own] for k, own in groupby(placed, lambda each: each[0])}
+        slots = ((starts[slot], grants) for slot, grants in by_slot.items())
+        found = {}
+        with progress_bar(len(by_slot)) as bar:
+            bar.set_description_str("Finding the slots")
+            for slot, start in zip(
+                by_slot, synchronisation.followed(self._carrier, slots), strict=True
+            ):
+                found[slot] = start
+                bar.update()
+        return found
+
+
+def _carrier(raw: RawSamples, schedule: Schedule) -> synchronisation.Carrier:
+    carrier_hz = raw.frequency_hz if schedule.carrier_hz is None else schedule.carrier_hz
+    if carrier_hz is None:
+        raise UsageError(
+            f"{raw.path} has no core:frequency, which sets each symbol's phase: add it, or give "
+            f"carrier_hz in {schedule.path}"
+        )
+    offset_hz = carrier_hz - (raw.frequency_hz or carrier_hz)
+    prbs = int(schedule.puschs[0].carrier_prbs or schedule.span.prbs.stop)
+    carrier = synchronisation.Carrier(
+        raw.read, raw.size, schedule.numerology, prbs, carrier_hz, offset_hz
+    )
+    band, spacing_hz = (
+        carrier.subcarriers(schedule.span.prbs),
+        1e3 * schedule.numerology.spacing_khz,
+    )
+    reach_hz = max(abs(offset_hz + spacing_hz * edge) for edge in (band.start, band.stop))
+    if reach_hz > raw.rate_hz / 2:
+        raise UsageError(
+            f"the grants reach {reach_hz / 1e6:g} MHz from the centre of {raw.path}, whose samples "
+            f"reach {raw.rate_hz / 2e6:g} MHz: check carrier_prbs, carrier_hz and "
+            "subcarrier_spacing_khz"
+        )
+    return carrier
+
+
+def _pilots_of(grant: Grant, is_sionnas: bool) -> Grant:
+    return grant._replace(pilots_from=as_sionna_sends(grant).pilots_from) if is_sionnas else grant
