@@ -1,5 +1,6 @@
 """Nothing is made off the chosen device, and GPUs count, train and resume as a CPU does."""
 
+import numpy as np
 import pytest
 import torch
 from conftest import ROOT, finish
@@ -98,3 +99,41 @@ def test_the_commands_run_on_cuda(command):
     command("train", "device=cuda", out="run")
     (row,) = command("evaluate", "device=cuda", "weights=run").rows()
     assert row["detector"] == "layered@run" and 0 < float(row["ber"]) < 0.02
+
+
+@needs_gpu
+@pytest.mark.parametrize("name", ["layered_turbo", "layered_joint", "ls_irc", "ls_mmse"])
+def test_slots_are_sent_received_and_combined_on_cuda(name):
+    torch.manual_seed(0)
+    first, receiver = ubp.Pusch(prbs=30, mcs=[0, 22], first_prb=5), ubp.load_receiver(name).cuda()
+    bits, out, passes = [torch.rand(3, k) < 0.5 for k in first.block_bits], None, []
+    for pusch in (first, first.retransmission(rv=2), first.retransmission(rv=3)):
+        x = pusch.transmit([each.cuda() for each in bits])
+        torch.testing.assert_close(x.cpu(), pusch.transmit(bits))
+        y = x @ torch.fft.fft(torch.eye(4, device="cuda"))[:2]
+        out = receiver.decode(y + 0.5 * torch.randn_like(y), pusch, earlier=out)
+        passes.append(out.crc.all(0).tolist())
+    assert passes[::2] == [[True, False], [True, True]]
+    assert all(torch.equal(own.cpu(), sent) for own, sent in zip(out.bits, bits, strict=True))
+
+
+@needs_gpu
+def test_the_commands_run_slots_on_cuda(command):
+    slots = "link=pusch", "device=cuda", "system.antennas=4", "system.users=2"
+    command("train", *slots, "training.steps=2", "training.channels_per_step=1", out="run")
+    (row,) = command("evaluate", *slots, "weights=run", "link.transmissions=4", "snr_db=2").rows()
+    assert float(row["bler"]) < float(row["first_bler"])
+    cell = ROOT / "tests" / "recording" / "cell"
+    files = f"link.path={cell / 'uplink.sigmf-meta'}", f"link.pusch={cell / 'settings.yaml'}"
+    out = command("evaluate", "link=recorded", *files, "device=cuda", quick=False, out="cell").out
+    assert np.load(out / "layered_turbo.npz")["crc"].sum() == 5
+
+
+@needs_gpu
+def test_a_deterministic_training_repeats_to_the_last_bit_on_cuda(command):
+    options = "device=cuda", "detector=layered_learned", "+trainer.deterministic=true"
+    try:
+        first, second = (command("train", *options, out=each).out for each in "ab")
+    finally:
+        torch.use_deterministic_algorithms(False)
+    assert (first / "weights.json").read_text() == (second / "weights.json").read_text()
