@@ -145,6 +145,21 @@ def test_one_resource_block_is_found_off_the_radios_centre_in_a_collection(decod
     assert "2 antennas" in found["run"].printed and np.array_equal(found["bits_0"], bits)
 
 
+def test_a_few_pilots_after_a_long_silence_are_found_by_their_crc(decode, tmp_path):
+    """Somewhere in that much noise, six pilots fit better than these do over two paths."""
+    bits, grid = np.random.default_rng(0).integers(2, size=112), np.zeros((14, 72), complex)
+    grid[:, 24:36] = phone.slot(bits, 2, 2, 1, first=2, pilots=(2,))
+    seconds = np.arange(100_000) / 3.84e6 - 0.025
+    x = sum(
+        g * phone.waveform(grid, seconds - late, 30, CARRIER_HZ)
+        for g, late in ((1, 0), (0.5, 1e-6))
+    )
+    keys = {"prbs": 1, "mcs": 5, "dmrs_additional": 0, "slot_number": 0, "grants": [{}]}
+    found = decode(sigmf(tmp_path, noisy(x, 6)[:, :1], 3.84e6), ONE_GRANT | keys)
+    assert found["first_sample"] == pytest.approx([96_000], abs=4)
+    assert np.array_equal(blocks_in(found)[0], bits)
+
+
 def test_slots_with_nan_or_past_the_end_are_skipped_and_the_others_saved(decode, tmp_path):
     grids, bits = carrier_of([0, 1, 2])
     y = noisy(phone.waveform(grids.reshape(-1, 72), np.arange(5760) / 3.84e6, 30, CARRIER_HZ), 20)
@@ -271,5 +286,7 @@ def test_bad_samples_are_refused_by_their_cause(decode, tmp_path, changes, keys,
 
 def test_where_no_pilots_are_found_in_samples_it_says_what_to_check(decode):
     settings = yaml.safe_load((CELL / "settings.yaml").read_text()) | {"cell_id": 43}
-    with pytest.warns(ubp.DetectorWarning, match="pilots were not found.*cell_id=43.*carrier_prbs"):
-        assert not decode(CELL / "uplink.sigmf-meta", settings)["crc"].any()
+    with pytest.warns(ubp.DetectorWarning) as said:
+        found = decode(CELL / "uplink.sigmf-meta", settings)
+    assert not found["crc"].any() and "at a guess" in found["run"].printed
+    assert re.search("pilots were not found.*cell_id=43.*carrier_prbs", str(said[-1].message))

@@ -2,7 +2,7 @@
 
 from functools import lru_cache
 from heapq import nsmallest
-from itertools import groupby, product
+from itertools import accumulate, groupby, product
 from pathlib import Path
 
 import torch
@@ -18,9 +18,14 @@ from unfolded_bp.nr import synchronisation
 from unfolded_bp.nr.grant import Allocation, Grant
 from unfolded_bp.nr.ofdm import SLOT_SYMBOLS
 from unfolded_bp.nr.sionna import as_sionna_sends
+from unfolded_bp.nr.uplink import uplink_of
+from unfolded_bp.receivers.conventions import has_a_good_block
+from unfolded_bp.receivers.loading import load_receiver
+from unfolded_bp.receivers.receiver import Receiver
 from unfolded_bp.tools.progress import progress_bar
 
-_SEARCHED_SECONDS, _SOUGHT_GRANTS, _GRANTS_FOR_FREQUENCY = 0.25, 8, 32
+_SEARCHED_SECONDS, _GRANTS_FOR_FREQUENCY = 0.25, 32
+_SOUGHT_GRANTS, _ENOUGH_PRBS = 8, 32  # the first are sought together: these, or two with as many
 Sought = tuple[synchronisation.Placed, ...]
 
 
@@ -94,7 +99,7 @@ class SampleFile(Capture):
             raise UsageError(f"link.variable and link.axes are for grids, and {path} holds samples")
         self._raw = raw = RawSamples(path, 1e3 * schedule.numerology.spacing_khz)
         self.paths, self.antennas, self._schedule = raw.paths, raw.antennas, schedule
-        self._carrier = _carrier(raw, schedule)
+        self._carrier, self._is_guessed = _carrier(raw, schedule), False
         first_number, origin, is_sionnas = self._first_slot()
         starts = self._lay_out(first_number, origin, schedule.slots or self._most_slots)
         if schedule.slots is None:  # as many as the file holds
@@ -109,11 +114,12 @@ class SampleFile(Capture):
         self._carrier = self._carrier._replace(offset_hz=offset_hz)
         self._starts = self._followed(starts, placed)
         self.first_samples = {k: round(each / raw.ratio) for k, each in self._starts.items()}
+        guess = ", at a guess: its pilots were not found" * self._is_guessed
         self.reading = (
             f"Read {path} as {raw.antennas} antennas at {raw.rate_hz / 1e6:.10g} MHz, with the "
             f"carrier at {self._carrier.frequency_hz / 1e6:.10g} MHz: {len(self.numbers):,} slots. "
             f"The first has the number {self.numbers[0]} and begins at sample "
-            f"{round(origin / raw.ratio):,}. An offset of {self.frequency_offset_hz:z.0f} Hz is "
+            f"{round(origin / raw.ratio):,}{guess}. An offset of {self.frequency_offset_hz:z.0f} Hz is "
             "taken out."
         )
 
@@ -153,8 +159,19 @@ class SampleFile(Capture):
                 f"{raw.path} holds less than a slot from sample {schedule.first_sample}"
             )
         shifts = range(first - before, first - before + int(searched))
-        _, hypothesis, origin = synchronisation.search(self._carrier, list(hypotheses), shifts)
-        number, is_sionnas = list(hypotheses.values())[hypothesis]
+        placed, found = (
+            list(hypotheses),
+            synchronisation.search(self._carrier, [*hypotheses], shifts),
+        )
+        if len(found) > 1:  # the pilots alone cannot tell, and the first block's CRC can
+            receiver = load_receiver("layered_joint")
+            in_order = sorted(found, key=lambda each: each.shift)
+            decodes = (
+                e for e in in_order if self._decodes(receiver, placed[e.hypothesis], e.shift)
+            )
+            good = next(decodes, None)
+            found, self._is_guessed = [good or found[0]], good is None
+        (number, is_sionnas), origin = hypotheses[placed[found[0].hypothesis]], found[0].shift
         # Where one grant goes on without end, a weak one may have been found only in a later slot.
         while schedule.slots is None:
             earlier, symbols = schedule.before(number)
@@ -165,10 +182,19 @@ class SampleFile(Capture):
             number, origin = earlier, shift
         return number, origin, is_sionnas
 
+    def _decodes(self, receiver: Receiver, sought: Sought, shift: int) -> bool:
+        start, grant = shift + sought[0][0], sought[0][1]
+        offset_hz = synchronisation.frequency_offset_hz(self._carrier, [(start, grant)])
+        carrier = self._carrier._replace(offset_hz=self._carrier.offset_hz + offset_hz)
+        y = carrier.grid(start, grant.slot_number, grant.allocation).nan_to_num(0, 0, 0)
+        return has_a_good_block(receiver, y, uplink_of((grant,), grant.allocation))
+
     def _sought(self, first_number: int, is_sionnas: bool) -> Sought:
         """The first grants, as long as their pilots could not be taken for an earlier slot's."""
         starts = self._lay_out(first_number, 0, self._schedule.slots or _SOUGHT_GRANTS)
         first = nsmallest(_SOUGHT_GRANTS, self.entries, key=lambda each: each.slot)
+        widths = accumulate((len(each.grant.allocation.prbs) for each in first), initial=0)
+        first = first[: max(2, sum(each < _ENOUGH_PRBS for each in widths))]
         by_number = {each.grant.slot_number: each.slot for each in reversed(first)}
         slots = by_number.values() if self._schedule.names_a_number else [first[0].slot]
         kept = (each for each in first if each.slot in slots)
@@ -178,8 +204,7 @@ class SampleFile(Capture):
         by_slot = {k: [g for _, g in own] for k, own in groupby(placed, lambda each: each[0])}
         slots = ((starts[slot], grants) for slot, grants in by_slot.items())
         found = {}
-        with progress_bar(len(by_slot)) as bar:
-            bar.set_description_str("Finding the slots")
+        with progress_bar(len(by_slot), "Following the clock") as bar:
             for slot, start in zip(
                 by_slot, synchronisation.followed(self._carrier, slots), strict=True
             ):

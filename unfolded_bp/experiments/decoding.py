@@ -49,8 +49,7 @@ def decode_recording(settings: Mapping[str, Any], sources: list[Any], out: Path)
     if "grants" in record:
         experiment["grants"] = digest(record["grants"])
     with claimed(out, experiment, settings):
-        with progress_bar(len(recording.groups)) as bar:
-            bar.set_description_str("Decoding")
+        with progress_bar(len(recording.groups), "Decoding") as bar:
             for groups, y in recording.pieces(device):
                 for station in stations.values():
                     station.decode(groups, y)

@@ -4,13 +4,10 @@ import math
 
 import numpy as np
 import torch
-from jaxtyping import Complex
-from torch import Tensor
 
 from unfolded_bp.experiments.recording import Group, Recording
 from unfolded_bp.nr.sionna import as_sionna_sends
-from unfolded_bp.nr.uplink import Uplink
-from unfolded_bp.receivers.conventions import attempts, with_either_pilots
+from unfolded_bp.receivers.conventions import has_a_good_block, with_either_pilots
 from unfolded_bp.receivers.loading import load_receiver
 from unfolded_bp.receivers.receiver import Receiver
 
@@ -115,11 +112,7 @@ def _decodes_when_turned(recording: Recording, receiver: Receiver, group: Group)
     turns = [
         symbols * k / _TURNS + (symbols >= 7) * j / _JUMPS for j in jumps for k in range(_TURNS)
     ]
-    decodes = (_decodes(receiver, y * torch.exp(2j * math.pi * each), uplink) for each in turns)
+    decodes = (
+        has_a_good_block(receiver, y * torch.exp(2j * math.pi * each), uplink) for each in turns
+    )
     return not next(decodes) and any(decodes)  # the first is the grid as it is
-
-
-def _decodes(receiver: Receiver, y: Complex[Tensor, "S F N"], uplink: Uplink) -> bool:
-    others = [as_sionna_sends(each) for each in uplink.grants]
-    tried = attempts(receiver, [y[None]], uplink, others)
-    return any(bool(block.crc) for each in tried for block in each.blocks)

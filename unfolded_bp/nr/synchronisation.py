@@ -2,21 +2,25 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from heapq import nlargest
+from itertools import accumulate
 from typing import NamedTuple
 
 import torch
 from jaxtyping import Complex, Float, Int
-from scipy.special import gammainccinv
+from scipy.special import stdtrit
 from torch import Tensor
 
 from unfolded_bp.nr.grant import Allocation, Grant
 from unfolded_bp.nr.ofdm import PREFIX, Numerology, demodulate
 from unfolded_bp.nr.pilot_fit import REACH, pilot_fit
+from unfolded_bp.tools.progress import progress_bar
 
-# How often chance may pass for pilots at one delay. The more delays are tried, the lower.
-_IN_A_SEARCH, _IN_A_SLOT, _AT_ONE_PLACE = 1e-11, 1e-6, 1e-3
-_STEPS_AT_ONCE, _FINER = 56, 8
-_DEVIATIONS = 3.0  # from 0, at which a frequency offset counts as found
+# The deviations above chance at which pilots count as found. More delays are tried in a search.
+_IN_A_SEARCH, _IN_A_SLOT, _AT_ONE_PLACE = 6.7, 4.8, 3.1
+_STEPS_AT_ONCE, _FINER, _MOST_CANDIDATES = 56, 8, 32
+_SURE_OF_AN_OFFSET = 0.999
+_BESIDE_A_BAND = 48  # subcarriers: a narrower filter would smear a symbol over its prefix
 Placed = tuple[int, Grant]  # with the sample at which its slot begins
 
 
@@ -51,17 +55,19 @@ class Carrier(NamedTuple):
         y = self._demodulated(parts, grant.allocation.prbs, self._finite)
         return pilot_fit(y, torch.from_numpy(grant.pilots[rows]), self.size)
 
-    def prefix_products(self, start: int, grant: Grant) -> Complex[Tensor, " S"]:
-        """Each symbol's end times the conjugate of its prefix, within the grant's band."""
+    def prefix_products(self, start: int, grant: Grant) -> Complex[Tensor, " 3*S"]:
+        """Each symbol's end times the conjugate of its prefix, in thirds and near the band."""
         prefix = round(PREFIX * self.size)
         parts = self.useful_parts(grant.slot_number, grant.allocation.symbols)
         first, band = int(parts[0]) - prefix, self.subcarriers(grant.allocation.prbs)
         samples = self._centred(self._finite, start + first, int(parts[-1]) + self.size - first)
-        places = torch.fft.fftfreq(len(samples), 1 / self.size)[:, None] + 0.5
-        is_inside = (places >= band.start) & (places < band.stop) & (places != 0.5)  # nor DC
+        places = torch.fft.fftfreq(len(samples), 1 / self.size)[:, None]
+        distance = (places - (band.start + band.stop - 1) / 2).abs() - len(band) / 2
+        is_inside = (distance < _BESIDE_A_BAND) & (places != 0)  # a radio's own DC has no offset
         samples = torch.fft.ifft(torch.fft.fft(samples.to(torch.cdouble), dim=0) * is_inside, dim=0)
         prefixes = parts[:, None] - first + torch.arange(-prefix, 0)
-        return (samples[prefixes + self.size] * samples[prefixes].conj()).sum((1, 2))
+        products = samples[prefixes + self.size] * samples[prefixes].conj()
+        return products.view(3 * len(parts), -1).sum(1)
 
     def useful_parts(self, slot_number: int, symbols: Iterable[int]) -> Int[Tensor, " S"]:
         """The samples at which they begin in their slot."""
@@ -93,41 +99,46 @@ class Carrier(NamedTuple):
 
 
 class Found(NamedTuple):
-    """`margin` is the pilots' fit over the most that chance gives, so above 1 they were found."""
-
-    margin: float
+    deviations: float  # of its pilots' fit, above chance
     hypothesis: int
     shift: int
 
 
-def search(carrier: Carrier, hypotheses: Sequence[Sequence[Placed]], shifts: range) -> Found:
-    """The first of these shifts at which a hypothesis' pilots are found, or else the likeliest.
+def search(carrier: Carrier, hypotheses: Sequence[Sequence[Placed]], shifts: range) -> list[Found]:
+    """The first of these shifts at which a hypothesis' pilots are found.
 
-    A symbol also fits half a symbol off, and another port a quarter off, but less well. So the
-    search goes on past its first find, and then looks again with windows that lie closer.
+    A few resource blocks have too few pilots to be sure of. If none is found, it is therefore
+    the likeliest shifts, best first.
     """
-    step, best = 2 * carrier.size // REACH, Found(-1.0, 0, shifts.start)
-    for first in range(shifts.start, shifts.stop, step * _STEPS_AT_ONCE):
-        tried = range(first, min(first + step * _STEPS_AT_ONCE, shifts.stop), step)
-        for found in _likeliest(carrier, hypotheses, tried):
-            if best.margin > 1 and found.shift > best.shift + carrier.size:
-                return _closer(carrier, hypotheses, best)
-            best = max(best, found)
-    return _closer(carrier, hypotheses, best)
+    step, peaks = 2 * carrier.size // REACH, [Found(-math.inf, 0, shifts.start)]
+    with progress_bar(len(shifts), "Seeking the first slot") as bar:
+        for first in range(shifts.start, shifts.stop, step * _STEPS_AT_ONCE):
+            tried = range(first, min(first + step * _STEPS_AT_ONCE, shifts.stop), step)
+            for found in _likeliest(carrier, hypotheses, tried):
+                # A symbol also fits half a symbol off, and another port a quarter off, but less so.
+                if found.shift <= peaks[-1].shift + carrier.size * 3 // 4:
+                    peaks[-1] = max(peaks[-1], found)
+                elif peaks[-1].deviations > _IN_A_SEARCH:
+                    return [_closer(carrier, hypotheses, peaks[-1])]
+                else:
+                    peaks.append(found)
+            bar.update(step * len(tried))
+    count = 1 if peaks[-1].deviations > _IN_A_SEARCH else _MOST_CANDIDATES
+    return [_closer(carrier, hypotheses, each) for each in nlargest(count, peaks)]
 
 
 def is_there(carrier: Carrier, placed: Sequence[Placed], shift: int) -> bool:
     """Whether these pilots lie just where they are expected. That takes less than a search."""
-    fit, symbols = _summed(carrier, placed, torch.tensor(shift))
-    return bool(fit[len(fit) // 2] > gammainccinv(symbols, _AT_ONE_PLACE))
+    deviations = _deviations_of(carrier, placed, torch.tensor(shift))
+    return bool(deviations[len(deviations) // 2] > _AT_ONE_PLACE)
 
 
 def frequency_offset_hz(carrier: Carrier, placed: Iterable[Placed]) -> float:
     """That of all these grants, within half the spacing, or 0 where noise could explain it."""
     products = torch.cat([carrier.prefix_products(*each) for each in placed])
-    total = products.sum()
-    deviation = (products * total.sgn().conj()).imag.norm() / total.abs()
-    is_found = total.angle().abs() > _DEVIATIONS * deviation
+    total, freedom = products.sum(), len(products) - 1
+    deviation = (products * total.sgn().conj()).imag.std() * len(products) ** 0.5 / total.abs()
+    is_found = total.angle().abs() > float(stdtrit(freedom, _SURE_OF_AN_OFFSET)) * deviation
     return float(total.angle() * is_found) / (2 * math.pi) * 1e3 * carrier.numerology.spacing_khz
 
 
@@ -138,40 +149,45 @@ def followed(carrier: Carrier, slots: Iterable[tuple[int, Sequence[Grant]]]) -> 
     """
     drift, fit, symbols = 0, torch.zeros(()), 0
     for start, grants in slots:
-        own, count = _summed(carrier, [(start, each) for each in grants], torch.tensor(drift))
-        fit, symbols = fit + own, symbols + count
-        if fit.max() > gammainccinv(symbols, _IN_A_SLOT):
+        for grant in grants:
+            fit = fit + carrier.fit(torch.tensor(start + drift), grant)
+            symbols += len(grant.dmrs.symbols)
+        if _deviations(fit.max(), symbols) > _IN_A_SLOT:
             drift += int((int(fit.argmax()) - len(fit) // 2) / 2)
             fit, symbols = torch.zeros(()), 0
         yield start + drift
 
 
-def _summed(
+def _deviations(fit: Float[Tensor, "..."], symbols: int) -> Float[Tensor, "..."]:
+    """The normal variable that is as rare as this Gamma variable, by Wilson and Hilferty."""
+    return 3 * symbols**0.5 * ((fit / symbols) ** (1 / 3) - 1 + 1 / (9 * symbols))
+
+
+def _deviations_of(
     carrier: Carrier, placed: Sequence[Placed], shifts: Int[Tensor, "*tried"]
-) -> tuple[Float[Tensor, "*tried delays"], int]:
-    """The fit of all these pilots, and the number of their symbols."""
-    fit = torch.stack([carrier.fit(start + shifts, grant) for start, grant in placed]).sum(0)
-    return fit, sum(len(grant.dmrs.symbols) for _, grant in placed)
+) -> Float[Tensor, "*tried delays"]:
+    """Of as many of the first grants as fit best, since the later ones may not have been sent."""
+    fits = accumulate(carrier.fit(start + shifts, grant) for start, grant in placed)
+    symbols = accumulate(len(grant.dmrs.symbols) for _, grant in placed)
+    return torch.stack(list(map(_deviations, fits, symbols))).amax(0)
 
 
 def _likeliest(
     carrier: Carrier, hypotheses: Sequence[Sequence[Placed]], shifts: range
 ) -> list[Found]:
-    """Around each of these shifts, as far as to its neighbours' share."""
+    """Around each of these shifts, up to halfway to the next."""
     tried, middle, reach = torch.tensor(shifts), carrier.size // REACH, shifts.step // 2
-    margins = []
-    for placed in hypotheses:
-        fit, symbols = _summed(carrier, placed, tried)
-        near = fit[:, middle - reach : middle + reach + 1]
-        margins.append(near / gammainccinv(symbols, _IN_A_SEARCH))
-    best, places = (each.tolist() for each in torch.stack(margins, 1).flatten(1).max(1))
+    near, width = slice(middle - reach, middle + reach + 1), 2 * reach + 1
+    deviations = [_deviations_of(carrier, placed, tried)[:, near] for placed in hypotheses]
+    best, places = (each.tolist() for each in torch.cat(deviations, 1).max(1))
     return [
-        Found(margin, place // (2 * reach + 1), shift + place % (2 * reach + 1) - reach)
-        for margin, place, shift in zip(best, places, shifts, strict=True)
+        Found(own, place // width, shift + place % width - reach)
+        for own, place, shift in zip(best, places, shifts, strict=True)
     ]
 
 
 def _closer(carrier: Carrier, hypotheses: Sequence[Sequence[Placed]], found: Found) -> Found:
+    """The same with windows that lie closer, and so nearly on a symbol."""
     half, step = carrier.size // 2, 2 * carrier.size // (REACH * _FINER)
     shifts = range(found.shift - half, found.shift + half + 1, step)
     best = max(_likeliest(carrier, [hypotheses[found.hypothesis]], shifts))

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from unfolded_bp.nr.grant import Grant
 from unfolded_bp.nr.pilot_fit import pilot_fit
+from unfolded_bp.nr.sionna import as_sionna_sends
 from unfolded_bp.nr.transport import TransportCode
 from unfolded_bp.nr.uplink import Block, Uplink
 from unfolded_bp.receivers.blocks import received_blocks
@@ -72,6 +73,13 @@ def attempts(
             is_better = ~is_tried[slots, None] | (crc & ~passed[slots])
             passed[slots], is_tried[slots] = passed[slots] | crc, True
             yield Attempt(slots, grid, own, reception, blocks, is_better)
+
+
+@torch.no_grad()
+def has_a_good_block(receiver: Any, y: Complex[Tensor, "S F N"], uplink: Uplink) -> bool:
+    """Whether any user's passes its CRC, by the standard or as Sionna sends it."""
+    tried = attempts(receiver, [y[None]], uplink, [as_sionna_sends(g) for g in uplink.grants])
+    return any(bool(block.crc) for each in tried for block in each.blocks)
 
 
 def with_either_pilots(uplink: Uplink, others: Sequence[Grant]) -> list[Uplink]:

@@ -51,7 +51,7 @@ class _Progress(Callback):
     """Lightning's bars read tensors, and so wait for the GPU."""
 
     def on_train_start(self, trainer: lightning.Trainer, _: Any) -> None:
-        self.bar = progress_bar(trainer.max_steps, trainer.is_global_zero)
+        self.bar = progress_bar(trainer.max_steps, shown=trainer.is_global_zero)
 
     def on_train_batch_end(self, trainer: lightning.Trainer, *_: Any) -> None:
         self.bar.update(trainer.global_step - self.bar.n)
