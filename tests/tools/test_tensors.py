@@ -1,9 +1,9 @@
-"""The switches of TF32."""
+"""The switches of TF32, and large batches of decompositions."""
 
 import pytest
 import torch
 
-from unfolded_bp.tools.tensors import full_precision
+from unfolded_bp.tools.tensors import eigh_in_parts, full_precision
 
 
 def test_tf32_is_off_inside_and_as_it_was_afterwards():
@@ -29,3 +29,11 @@ def test_tf32_by_the_switch_of_one_backend_is_off_inside_too():
         assert products.fp32_precision == "tf32"
     finally:
         torch.set_float32_matmul_precision("highest")
+
+
+def test_a_large_batch_is_decomposed_in_parts(monkeypatch):
+    roots = torch.randn(3, 3000, 2, 2, dtype=torch.cfloat, generator=torch.Generator())
+    matrices, eigh, sizes = roots @ roots.mH, torch.linalg.eigh, []
+    monkeypatch.setattr(torch.linalg, "eigh", lambda part: sizes.append(len(part)) or eigh(part))
+    assert all(map(torch.equal, eigh_in_parts(matrices), eigh(matrices)))
+    assert sizes == [4096, 4096, 808]

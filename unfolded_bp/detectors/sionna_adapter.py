@@ -11,7 +11,7 @@ from unfolded_bp.detectors.detector import Detector
 from unfolded_bp.detectors.inputs import not_finite, signals
 from unfolded_bp.errors import UsageError, check_choice
 from unfolded_bp.tools.internals import is_held_for_symbols, output_of_wrapper
-from unfolded_bp.tools.tensors import as_tensor, constant, full_precision, is_traced
+from unfolded_bp.tools.tensors import as_tensor, constant, eigh_in_parts, full_precision, is_traced
 
 
 class SionnaDetector(nn.Module):
@@ -120,7 +120,7 @@ def _inverse_root(
 
     n0 is the largest eigenvalue, so a covariance of 0 needs no whitening.
     """
-    values, vectors = torch.linalg.eigh(s.detach())
+    values, vectors = eigh_in_parts(s.detach())
     n0 = values[..., -1:]
     if not is_traced(s) and (values < -1e-4 * n0).any():
         raise UsageError("s is a covariance, but it has a negative eigenvalue")

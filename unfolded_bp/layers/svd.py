@@ -4,6 +4,8 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
+from unfolded_bp.tools.tensors import eigh_in_parts
+
 _LEAST_SHARE = 1e-12  # of the largest eigenvalue: below it, rounding decides the direction
 Svd = tuple[Complex[Tensor, "*batch R E"], Float[Tensor, "*batch E"], Complex[Tensor, "*batch E C"]]
 
@@ -22,7 +24,7 @@ def svd_by_gram(a: Complex[Tensor, "*batch R C"]) -> Svd:
         v, singular, u = svd_by_gram(a.mH)
         return u.mH, singular, v.mH
     exact = a.to(torch.complex128)
-    values, v = torch.linalg.eigh(exact.mH @ exact)
+    values, v = eigh_in_parts(exact.mH @ exact)
     is_real = values > _LEAST_SHARE * values[..., -1:]
     u = exact @ (v * values.rsqrt().where(is_real, 0.0).unsqueeze(-2))
     return u.to(a.dtype), values.where(is_real, 0.0).sqrt().to(a.dtype.to_real()), v.mH.to(a.dtype)

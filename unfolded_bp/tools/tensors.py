@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
 
+_MOST_DECOMPOSED = 2**12
 # PyTorch 2.9 added a switch of TF32 for each backend.
 _NEWER_SWITCHES: Any = (
     (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)
@@ -49,6 +50,15 @@ def constant(values: tuple[Any, ...], like: Tensor) -> Tensor:
 def _kept(values: tuple[Any, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
     with torch.inference_mode(False):  # an inference tensor could not enter a later training
         return torch.tensor(values, dtype=dtype, device=device)
+
+
+def eigh_in_parts(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """`torch.linalg.eigh`. cuSOLVER's workspace grows with the batch, and has a limit."""
+    if torch.compiler.is_compiling() or matrices.shape[:-2].numel() <= _MOST_DECOMPOSED:
+        return tuple(torch.linalg.eigh(matrices))
+    parts = map(torch.linalg.eigh, matrices.flatten(0, -3).split(_MOST_DECOMPOSED))
+    values, vectors = (torch.cat(each) for each in zip(*parts, strict=True))
+    return values.view(matrices.shape[:-1]), vectors.view(matrices.shape)
 
 
 def as_tensor(value: Any) -> Any:
