@@ -290,3 +290,11 @@ def test_where_no_pilots_are_found_in_samples_it_says_what_to_check(decode):
         found = decode(CELL / "uplink.sigmf-meta", settings)
     assert not found["crc"].any() and "at a guess" in found["run"].printed
     assert re.search("pilots were not found.*cell_id=43.*carrier_prbs", str(said[-1].message))
+
+
+@pytest.mark.parametrize("receiver", ["layered_turbo", "ls_irc"])
+def test_silence_passes_no_crc(decode, tmp_path, receiver):
+    path = sigmf(tmp_path, np.zeros((8000, 2)), 3.84e6)
+    with pytest.warns(ubp.DetectorWarning, match="pilots were not found"):
+        found = decode(path, ONE_GRANT | {"slot_number": 3}, receiver)
+    assert not found["crc"].any() and "at a guess" in found["run"].printed

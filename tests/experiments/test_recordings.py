@@ -99,6 +99,7 @@ def test_an_allocation_is_cut_out_of_a_whole_carrier_and_slot(decode, tmp_path):
     [
         ({"cell_id": 43}, r"user 1 decodes. Its pilots were not found.* cell_id=43, "),
         ({"rnti": [17921, 5]}, r"user 1 decodes. Its pilots fit.*check rnti=\[17921, 5\]"),
+        ({"rv": [0, 2]}, "user 1 decodes. rv=2 seldom decodes alone"),
         ({"slot_step": 0}, "only the first slot decodes: check slot_number and slot_step"),
     ],
 )

@@ -1,6 +1,7 @@
 """Where a recording's slots come from: files of grids, or a radio's samples."""
 
 from functools import lru_cache
+from bisect import bisect_right
 from heapq import nsmallest
 from itertools import accumulate, groupby, product
 from pathlib import Path
@@ -103,8 +104,8 @@ class SampleFile(Capture):
         first_number, origin, is_sionnas = self._first_slot()
         starts = self._lay_out(first_number, origin, schedule.slots or self._most_slots)
         if schedule.slots is None:  # as many as the file holds
-            whole = [k for k, each in enumerate(starts) if self._holds(each, schedule.span)]
-            starts = self._lay_out(first_number, origin, max(1, len(whole)))
+            whole = bisect_right(starts, self._latest(schedule.span))
+            starts = self._lay_out(first_number, origin, max(1, whole))
         in_order = sorted(self.entries, key=lambda each: each.slot)
         placed = [(each.slot, _pilots_of(each.grant, is_sionnas)) for each in in_order]
         self.frequency_offset_hz = synchronisation.frequency_offset_hz(
@@ -117,24 +118,24 @@ class SampleFile(Capture):
         guess = ", at a guess: its pilots were not found" * self._is_guessed
         self.reading = (
             f"Read {path} as {raw.antennas} antennas at {raw.rate_hz / 1e6:.10g} MHz, with the "
-            f"carrier at {self._carrier.frequency_hz / 1e6:.10g} MHz: {len(self.numbers):,} slots. "
+            f"carrier at {self._carrier.frequency_hz / 1e6:.10g} MHz: {len(self.numbers):,} slots.\n"
             f"The first has the number {self.numbers[0]} and begins at sample "
-            f"{round(origin / raw.ratio):,}{guess}. An offset of {self.frequency_offset_hz:z.0f} Hz is "
-            "taken out."
+            f"{round(origin / raw.ratio):,}{guess}.\n"
+            f"An offset of {self.frequency_offset_hz:z.0f} Hz is taken out."
         )
 
     def grid(self, slot: int, number: int, own: Allocation) -> Complex[Tensor, "S F N"] | None:
         start = self._starts[slot]
-        return self._carrier.grid(start, number, own) if self._holds(start, own) else None
+        return self._carrier.grid(start, number, own) if start <= self._latest(own) else None
 
     @property
     def _most_slots(self) -> int:
         return self._raw.length // (SLOT_SYMBOLS * self._raw.size) + 1
 
-    def _holds(self, start: int, own: Allocation) -> bool:
-        """Up to half of the last symbol may be missing: the start is only estimated."""
-        last = self._carrier.useful_parts(0, own.symbols[-1:])
-        return start + int(last) + self._raw.size // 2 <= self._raw.length
+    def _latest(self, own: Allocation) -> int:
+        """The last start of a slot that the file holds. Half a symbol allows for its error."""
+        last = self._carrier.useful_parts(0, own.symbols)[-1]
+        return self._raw.length - int(last) - self._raw.size // 2
 
     def _lay_out(self, first_number: int, origin: int, slots: int) -> list[int]:
         """Set the slots' numbers and entries, and give their first samples."""
@@ -151,19 +152,18 @@ class SampleFile(Capture):
         for each in product(numbers, (False, True)):
             hypotheses.setdefault(self._sought(*each), each)
         start, grant = next(iter(hypotheses))[0]
-        before = start + int(self._carrier.useful_parts(0, grant.allocation.symbols[:1]))
         first = round(schedule.first_sample * raw.ratio)
-        searched = min(raw.length - first, _SEARCHED_SECONDS * raw.rate_hz * raw.ratio)
-        if searched < raw.size * len(grant.allocation.symbols):
+        earliest = first - start - int(self._carrier.useful_parts(0, grant.allocation.symbols)[0])
+        shifts = range(earliest, self._latest(grant.allocation) - start + 1)
+        if not (shifts := shifts[: round(_SEARCHED_SECONDS * raw.rate_hz * raw.ratio)]):
             raise UsageError(
                 f"{raw.path} holds less than a slot from sample {schedule.first_sample}"
             )
-        shifts = range(first - before, first - before + int(searched))
         placed, found = (
             list(hypotheses),
             synchronisation.search(self._carrier, [*hypotheses], shifts),
         )
-        if len(found) > 1:  # the pilots alone cannot tell, and the first block's CRC can
+        if not found[0].is_sure:  # the pilots alone cannot tell, and the first block's CRC can
             receiver = load_receiver("layered_joint")
             in_order = sorted(found, key=lambda each: each.shift)
             decodes = (

@@ -82,6 +82,8 @@ def _cause(recording: Recording, receiver: Receiver, own: list[tuple[Group, int]
         marks = ("" if key in schedule.rows[entry.row] else " (assumed)" for key in keys)
         return ", ".join(f"{k}={v}{m}" for k, v, m in zip(keys, values, marks, strict=True))
 
+    if found >= needed and sent.rv in (1, 2) and entry.block == own[0][0].places[own[0][1]]:
+        return f"rv={sent.rv} seldom decodes alone: list its block's transmissions under grants"
     if found >= needed:
         return f"Its pilots fit, at an SINR of {found:.0f} dB, so check {listed(*_OF_DATA)}"
     if found >= _UNHEARD_DB:

@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 
 from unfolded_bp.errors import UsageError, check_choice, check_integer, check_number
 from unfolded_bp.nr.grant import Allocation, Grant
-from unfolded_bp.nr.keys import known
+from unfolded_bp.nr.keys import known, within
 from unfolded_bp.nr.ofdm import SLOT_SYMBOLS, Numerology
 from unfolded_bp.nr.pusch import KEYS, Pusch
 from unfolded_bp.tools.files import as_list
 from unfolded_bp.tools.presets import read_yaml
 
+_LAST_SLOT = 10**6
 _NEEDED = ("prbs", "mcs")
 _OF_THE_FILE = ("grants", "slot_step", "carrier_hz", "first_sample")
 _OF_A_GRANT = ("slot", "harq_process", "ndi")
@@ -152,7 +153,7 @@ class Schedule:
         keys["slot_number"] = own.get("slot_number") or 0  # `entries` fills in the others
         self.puschs.append(Pusch(**keys))
         following = self._slots[-1] + 1 if self._slots else 0
-        self._slots.append(check_integer("slot", own.get("slot", following), 0))
+        self._slots.append(within("slot", own.get("slot", following), 0, _LAST_SLOT))
         self.rows.append(row)
 
     def _with_blocks(self) -> list[Entry]:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from heapq import nlargest
 from itertools import accumulate
+from operator import attrgetter
 from typing import NamedTuple
 
 import torch
@@ -103,6 +104,13 @@ class Found(NamedTuple):
     hypothesis: int
     shift: int
 
+    @property
+    def is_sure(self) -> bool:
+        return self.deviations > _IN_A_SEARCH
+
+
+_fit = attrgetter("deviations")  # among equals, the earliest is kept
+
 
 def search(carrier: Carrier, hypotheses: Sequence[Sequence[Placed]], shifts: range) -> list[Found]:
     """The first of these shifts at which a hypothesis' pilots are found.
@@ -117,14 +125,14 @@ def search(carrier: Carrier, hypotheses: Sequence[Sequence[Placed]], shifts: ran
             for found in _likeliest(carrier, hypotheses, tried):
                 # A symbol also fits half a symbol off, and another port a quarter off, but less so.
                 if found.shift <= peaks[-1].shift + carrier.size * 3 // 4:
-                    peaks[-1] = max(peaks[-1], found)
-                elif peaks[-1].deviations > _IN_A_SEARCH:
+                    peaks[-1] = max(peaks[-1], found, key=_fit)
+                elif peaks[-1].is_sure:
                     return [_closer(carrier, hypotheses, peaks[-1])]
                 else:
                     peaks.append(found)
             bar.update(step * len(tried))
-    count = 1 if peaks[-1].deviations > _IN_A_SEARCH else _MOST_CANDIDATES
-    return [_closer(carrier, hypotheses, each) for each in nlargest(count, peaks)]
+    count = 1 if peaks[-1].is_sure else _MOST_CANDIDATES
+    return [_closer(carrier, hypotheses, each) for each in nlargest(count, peaks, _fit)]
 
 
 def is_there(carrier: Carrier, placed: Sequence[Placed], shift: int) -> bool:
@@ -190,5 +198,5 @@ def _closer(carrier: Carrier, hypotheses: Sequence[Sequence[Placed]], found: Fou
     """The same with windows that lie closer, and so nearly on a symbol."""
     half, step = carrier.size // 2, 2 * carrier.size // (REACH * _FINER)
     shifts = range(found.shift - half, found.shift + half + 1, step)
-    best = max(_likeliest(carrier, [hypotheses[found.hypothesis]], shifts))
+    best = max(_likeliest(carrier, [hypotheses[found.hypothesis]], shifts), key=_fit)
     return best._replace(hypothesis=found.hypothesis)

@@ -74,7 +74,12 @@ def _opened(path: Path) -> list[Any]:
         if not isinstance(opened, sigmf.SigMFCollection):
             return [opened]
         return [opened.get_SigMFFile(name) for name in opened.get_stream_names()]
-    except (sigmf.error.SigMFError, ValueError, KeyError, TypeError) as error:
+    except TypeError as error:
+        raise UsageError(
+            f"{path} has a value of the wrong type, such as a core:num_channels that is not "
+            f"written as a whole number: {error}"
+        ) from None
+    except (sigmf.error.SigMFError, ValueError, KeyError) as error:
         raise UsageError(f"{path} cannot be read as SigMF: {error}") from None
 
 
