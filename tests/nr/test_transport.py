@@ -128,6 +128,6 @@ def test_a_block_of_zeros_passes_only_if_it_was_heard(decoder):
     """Zeros have the CRC 0, and so has what a decoder makes of bits that it knows nothing of."""
     for rv, size, passes in ((0, 8.0, True), (0, 0.0, False), (2, 8.0, False)):
         uplink = ubp.Pusch(prbs=2, mcs=22, rv=rv, decoder=decoder).on("cpu")
-        bits = uplink.encode([torch.zeros(1, uplink.codes[0].bits, dtype=torch.bool)])
-        (block,) = uplink.decode(size * (2.0 * bits - 1))
+        bits = uplink.code.encode([torch.zeros(1, uplink.codes[0].bits, dtype=torch.bool)])
+        (block,) = uplink.code.decode(size * (2.0 * bits - 1))
         assert not block.bits.any() and block.crc.item() == passes

@@ -1,7 +1,9 @@
 """`Receiver.decode`: any grant, and soft combining."""
 
+import gc
 import json
 import random
+import weakref
 
 import numpy as np
 import pytest
@@ -107,7 +109,7 @@ def test_the_decoder_inside_combines_too(monkeypatch):
     )
     receiver.decode(y, again)
     receiver.decode(y, again, earlier=out)
-    sent = again.on("cpu").encode(bits)
+    sent = again.on("cpu").code.encode(bits)
     alone, combined = (((each > 0) != sent).float().mean() for each in torch.cat(priors).split(4))
     assert not out.crc.any() and alone > 0.2 and combined < 0.01
 
@@ -161,3 +163,16 @@ def test_what_does_not_fit_is_refused_by_its_cause():
     ]:
         with pytest.raises(ubp.UsageError, match=cause):
             receiver.decode(*arguments, earlier=earlier)
+
+
+def test_a_past_grant_is_freed_without_the_garbage_collector():
+    """That seldom runs in a process with PyTorch's many objects, and a slot holds megabytes."""
+    receiver, y = ubp.load_receiver("layered_turbo"), torch.randn(14, 12, 2, dtype=torch.cfloat)
+    first = weakref.ref(ubp.Pusch(prbs=1, rnti=1000).layout)
+    gc.disable()
+    try:
+        for rnti in range(1000, 1040):
+            receiver.decode(y, ubp.Pusch(prbs=1, rnti=rnti))
+        assert first() is None
+    finally:
+        gc.enable()

@@ -1,7 +1,7 @@
 """Where a recording's slots come from: files of grids, or a radio's samples."""
 
-from functools import lru_cache
 from bisect import bisect_right
+from functools import lru_cache
 from heapq import nsmallest
 from itertools import accumulate, groupby, product
 from pathlib import Path

@@ -16,9 +16,9 @@ from unfolded_bp.experiments.findings import Findings
 from unfolded_bp.experiments.folder import claimed
 from unfolded_bp.experiments.identity import digest
 from unfolded_bp.experiments.recording import Group, Recording
+from unfolded_bp.nr.code import Block
 from unfolded_bp.nr.sionna import as_sionna_sends
 from unfolded_bp.nr.transport import TransportCode
-from unfolded_bp.nr.uplink import Block
 from unfolded_bp.receivers.blocks import without_gradients
 from unfolded_bp.receivers.conventions import Attempt, attempts
 from unfolded_bp.receivers.loading import load_receiver

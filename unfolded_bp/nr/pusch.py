@@ -134,7 +134,9 @@ class Pusch:
         """
         blocks = _checked_blocks(bits, self.block_bits)
         uplink = self.on(blocks[0].device)
-        x = uplink.modulate(uplink.encode([each.reshape(-1, each.shape[-1]) for each in blocks]))
+        x = uplink.modulate(
+            uplink.code.encode([each.reshape(-1, each.shape[-1]) for each in blocks])
+        )
         return x.reshape(*blocks[0].shape[:-1], *x.shape[1:])
 
     def retransmission(self, **changes: Any) -> "Pusch":

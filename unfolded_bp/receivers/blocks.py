@@ -10,8 +10,9 @@ from jaxtyping import Bool, Complex, Float
 from torch import Tensor
 
 from unfolded_bp.errors import UsageError
+from unfolded_bp.nr.code import Block
 from unfolded_bp.nr.pusch import Pusch
-from unfolded_bp.nr.uplink import Block, Uplink
+from unfolded_bp.nr.uplink import Uplink
 from unfolded_bp.receivers.inputs import SlotCall
 from unfolded_bp.receivers.pieces import by_piece, is_stateless
 from unfolded_bp.receivers.reception import Reception
@@ -85,7 +86,7 @@ def received_blocks(
     soft_bits = [each and each.soft_bits for each in earlier] if any(earlier) else None
     reception = receiver(y, uplink.layout, n0, soft_bits=soft_bits)
     with using_backend(receiver.backend):
-        blocks = uplink.decode(uplink.layout.at_data(reception.llr), soft_bits)
+        blocks = uplink.code.decode(uplink.layout.at_data(reception.llr), soft_bits)
     return reception, [new.after(old) for new, old in zip(blocks, earlier, strict=True)]
 
 

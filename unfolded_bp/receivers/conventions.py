@@ -8,11 +8,12 @@ import torch
 from jaxtyping import Bool, Complex, Float, Int
 from torch import Tensor
 
+from unfolded_bp.nr.code import Block
 from unfolded_bp.nr.grant import Grant
 from unfolded_bp.nr.pilot_fit import pilot_fit
 from unfolded_bp.nr.sionna import as_sionna_sends
 from unfolded_bp.nr.transport import TransportCode
-from unfolded_bp.nr.uplink import Block, Uplink
+from unfolded_bp.nr.uplink import Uplink
 from unfolded_bp.receivers.blocks import received_blocks
 from unfolded_bp.receivers.reception import Reception
 

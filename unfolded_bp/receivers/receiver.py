@@ -17,8 +17,8 @@ from unfolded_bp.layers.channel.layout import SlotLayout
 from unfolded_bp.layers.channel.noise import estimated_n0
 from unfolded_bp.layers.channel.stage import Slot, SlotBelief, all_families
 from unfolded_bp.modulation import Constellation
+from unfolded_bp.nr.code import Block
 from unfolded_bp.nr.pusch import Pusch
-from unfolded_bp.nr.uplink import Block
 from unfolded_bp.receivers.blocks import Decoded, decode
 from unfolded_bp.receivers.detect import Detect, DetectLayer
 from unfolded_bp.receivers.inputs import SlotCall

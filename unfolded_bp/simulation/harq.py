@@ -29,7 +29,7 @@ def with_retransmissions(
                 "Sionna's receiver combines no transmissions: set link.transmissions=1"
             )
         return first, taken
-    blocks = sent.pusch.on(device).decode(first.llr)
+    blocks = sent.pusch.on(device).code.decode(first.llr)
     message, seconds = messages_of(blocks), first.seconds
     slots, is_counted = torch.arange(len(truth), device=device), batch.counted.message.any(-1)
     for number in range(1, sent.transmissions):

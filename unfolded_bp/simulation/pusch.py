@@ -10,9 +10,9 @@ from torch.nn.functional import pad
 
 from unfolded_bp.channels.source import ResourceGrid
 from unfolded_bp.layers.channel.layout import SlotLayout
+from unfolded_bp.nr.code import Block
 from unfolded_bp.nr.pusch import Pusch
 from unfolded_bp.nr.sionna import prefix_samples
-from unfolded_bp.nr.uplink import Block
 from unfolded_bp.simulation.protocols import random_bits
 
 Messages = Bool[Tensor, "D users K"]  # each filled up with 0 to the longest
@@ -97,7 +97,7 @@ class PuschSlots:
             message = random_bits(generator, slots, self.users, max(self.lengths))
             for user, length in enumerate(self.lengths):
                 message[:, user, length:] = False
-        bits = uplink.encode([message[:, user, :k] for user, k in enumerate(self.lengths)])
+        bits = uplink.code.encode([message[:, user, :k] for user, k in enumerate(self.lengths)])
         return uplink.modulate(bits), bits, message
 
     def resending(self, message: Messages, number: int) -> "PuschSlots":

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded_bp.errors import UsageError
-from unfolded_bp.nr.uplink import by_element
+from unfolded_bp.nr.code import by_element
 from unfolded_bp.receivers.pusch import PuschReceiver
 from unfolded_bp.receivers.readout import SlotReadout
 from unfolded_bp.receivers.receiver import Receiver
