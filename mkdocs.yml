@@ -14,6 +14,7 @@ nav:
       - how-to/compare.md
       - how-to/my-channels.md
       - how-to/receive-a-slot.md
+      - how-to/decode-a-recording.md
       - how-to/cluster.md
   - Results:
       - results/paper.md

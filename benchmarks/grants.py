@@ -1,6 +1,6 @@
 """What a new grant costs, and a long recording with a new grant in every slot.
 
-python benchmarks/grants.py [values] [decode] [recording] [--slots 3000]
+python benchmarks/grants.py [values] [decode] [recording] [--slots 3000] [--prbs 51] [--snr-db 12]
 """
 
 import argparse
@@ -28,8 +28,8 @@ from unfolded_bp.nr.sionna import transmitters_for
 from unfolded_bp.report.tables import as_text
 
 EVALUATE = [sys.executable, str(Path(__file__).resolve().parent.parent / "evaluate.py")]
-WIDTHS, ANTENNAS, NOISE = (4, 24, 132, 273), 4, 0.25  # 12 dB
-CARRIER_PRBS, FFT_SIZE, CARRIER_HZ = 51, 768, 3489.42e6  # 20 MHz at 30 kHz
+WIDTHS, ANTENNAS, SNR_DB, CARRIER_HZ = (4, 24, 132, 273), 4, 12.0, 3489.42e6
+FFT_SIZES = {51: 768, 106: 1536, 273: 4096}  # for carriers of 20, 40 and 100 MHz at 30 kHz
 
 
 def new_grants(prbs: int) -> Iterator[ubp.Pusch]:
@@ -39,11 +39,11 @@ def new_grants(prbs: int) -> Iterator[ubp.Pusch]:
         yield ubp.Pusch(prbs=prbs, layers=2, first_prb=k % 3, **own)
 
 
-def heard(pusch: ubp.Pusch) -> tuple[torch.Tensor, torch.Tensor]:
+def heard(pusch: ubp.Pusch, snr_db: float = SNR_DB) -> tuple[torch.Tensor, torch.Tensor]:
     bits = torch.rand(pusch.block_bits) < 0.5
     x = pusch.transmit([bits])
     y = x @ torch.fft.fft(torch.eye(ANTENNAS))[: x.shape[-1]]
-    return y + NOISE * torch.randn_like(y), bits
+    return y + 10 ** (-snr_db / 20) * torch.randn_like(y), bits
 
 
 def values(options: argparse.Namespace) -> None:
@@ -85,32 +85,34 @@ def decode(options: argparse.Namespace) -> None:
     print("Milliseconds a slot in layered_turbo's decode, one slot a call", as_text(rows), sep="\n")
 
 
-def write_recording(folder: Path, slots: int) -> None:
+def write_recording(folder: Path, slots: int, width: int, snr_db: float) -> None:
     """The same slots as grids and as samples, with their settings and their blocks."""
     draw, times, grants, sent = random.Random(0), Numerology(30), [], []
-    shape = slots, 14, 12 * CARRIER_PRBS, ANTENNAS
+    shape = slots, 14, 12 * width, ANTENNAS
     grids = np.lib.format.open_memmap(folder / "grids.npy", "w+", np.complex64, shape)
-    bins = torch.arange(12 * CARRIER_PRBS) - 6 * CARRIER_PRBS
+    size = FFT_SIZES[width]
+    prefixes = [size * 176 // 2048] + [size * 144 // 2048] * 13
+    bins = torch.arange(12 * width) - 6 * width
     with (folder / "radio.sigmf-data").open("wb") as samples:
         for slot in range(slots):
-            prbs = draw.randint(1, CARRIER_PRBS)
-            first = draw.randint(0, CARRIER_PRBS - prbs)
+            prbs = draw.randint(1, width)
+            first = draw.randint(0, width - prbs)
             own = {"prbs": prbs, "first_prb": first, "mcs": draw.randrange(20)}
             grants.append(own | {"layers": draw.randint(1, 2), "rnti": draw.randrange(1, 2**16)})
-            y, bits = heard(ubp.Pusch(slot_number=slot % 20, **grants[-1]))
-            grid = NOISE * torch.randn(shape[1:], dtype=y.dtype)
+            y, bits = heard(ubp.Pusch(slot_number=slot % 20, **grants[-1]), snr_db)
+            grid = 10 ** (-snr_db / 20) * torch.randn(shape[1:], dtype=y.dtype)
             grid[:, 12 * first : 12 * (first + prbs)] = y
-            grids[slot], tones = grid, grid.new_zeros(14, FFT_SIZE, ANTENNAS)
+            grids[slot], tones = grid, grid.new_zeros(14, size, ANTENNAS)
             tones[:, bins] = times.without_carrier_phase(grid, -CARRIER_HZ, slot % 20, range(14))
-            for symbol, prefix in zip(torch.fft.ifft(tones, dim=1), [66] + [54] * 13, strict=True):
+            for symbol, prefix in zip(torch.fft.ifft(tones, dim=1), prefixes, strict=True):
                 samples.write(torch.cat((symbol[-prefix:], symbol)).numpy().tobytes())
             sent.append(np.packbits(bits))
-    whole = {"datatype": "cf32_le", "sample_rate": 30e3 * FFT_SIZE, "num_channels": ANTENNAS}
+    whole = {"datatype": "cf32_le", "sample_rate": 30e3 * size, "num_channels": ANTENNAS}
     parts = whole | {"version": "1.2.0"}, {"sample_start": 0, "frequency": CARRIER_HZ}
     whole, capture = ({f"core:{k}": v for k, v in each.items()} for each in parts)
     meta = {"global": whole, "captures": [capture], "annotations": []}
     (folder / "radio.sigmf-meta").write_text(json.dumps(meta))
-    settings = {"carrier_prbs": CARRIER_PRBS, "slot_number": 0, "slot_step": 1, "grants": grants}
+    settings = {"carrier_prbs": width, "slot_number": 0, "slot_step": 1, "grants": grants}
     (folder / "grants.yaml").write_text(yaml.safe_dump(settings))
     np.save(folder / "sent.npy", np.concatenate(sent))
 
@@ -120,7 +122,8 @@ def recording(options: argparse.Namespace) -> None:
     with tempfile.TemporaryDirectory() as name:
         # In a process of its own, since Linux carries a parent's peak over into its child's.
         writer = get_context("spawn").Process(
-            target=write_recording, args=(folder := Path(name), options.slots)
+            target=write_recording,
+            args=(folder := Path(name), options.slots, options.prbs, options.snr_db),
         )
         writer.start()
         writer.join()
@@ -150,6 +153,8 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--slots", type=int, default=3000)
+    parser.add_argument("--prbs", type=int, default=51, choices=FFT_SIZES, help="of the carrier")
+    parser.add_argument("--snr-db", type=float, default=SNR_DB, help="of the recording")
     options = parser.parse_args()
     torch.manual_seed(0)
     print(f"On {processor()}")

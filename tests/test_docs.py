@@ -19,7 +19,8 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*
 # What starts servers, installs or other processes. Those that can be run here have their own tests.
 ELSEWHERE = ("tensorboard", "mkdocs", "pytest", ".ci/run", "torchrun", "trainer=ddp", "benchmarks/")
 ON_SLOTS = {"link=pusch", "link=pilots"} | {
-    f"experiment={name}" for name in ("nrx", "mdx", "umi_slots", "layered_joint", "layered_turbo")
+    f"experiment={name}"
+    for name in ("nrx", "mdx", "harq", "umi_slots", "layered_joint", "layered_turbo")
 }
 SMALLER = {
     "evaluate": [

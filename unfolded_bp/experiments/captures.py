@@ -118,8 +118,8 @@ class SampleFile(Capture):
         guess = ", at a guess: its pilots were not found" * self._is_guessed
         self.reading = (
             f"Read {path} as {raw.antennas} antennas at {raw.rate_hz / 1e6:.10g} MHz, with the "
-            f"carrier at {self._carrier.frequency_hz / 1e6:.10g} MHz: {len(self.numbers):,} slots.\n"
-            f"The first has the number {self.numbers[0]} and begins at sample "
+            f"carrier at {self._carrier.frequency_hz / 1e6:.10g} MHz: {len(self.numbers):,} slots."
+            f"\nThe first has the number {self.numbers[0]} and begins at sample "
             f"{round(origin / raw.ratio):,}{guess}.\n"
             f"An offset of {self.frequency_offset_hz:z.0f} Hz is taken out."
         )
