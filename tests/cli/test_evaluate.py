@@ -185,8 +185,8 @@ def test_a_folder_of_another_experiment_is_refused(command, tmp_path):
     assert "holds files" in command("evaluate", out="mine", fails=True).error
 
     record = first.out / "counts.json"
-    record.write_text(json.dumps({**json.loads(record.read_text()), "format_version": 4}))
-    assert "newer format 4" in command("evaluate", "detector=mmse", fails=True).error
+    record.write_text(json.dumps({**json.loads(record.read_text()), "format_version": 99}))
+    assert "newer format 99" in command("evaluate", "detector=mmse", fails=True).error
 
 
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])

@@ -209,12 +209,12 @@ def test_noise_that_cannot_be_estimated_is_asked_for():
 def test_least_squares_is_sionnas_estimator(users, options):
     nr = pytest.importorskip("sionna.phy.nr")
     link = ubp.SlotLink(ubp.Tdl(3, users, "C", 300, 400), pusch={"prbs": 2, **options})
-    batch, slot = link.draw(2, 5.0), link.slot
+    batch, slot = link.draw(2, 5.0), link.slot.settings
     theirs = nr.PUSCHLSChannelEstimator(
         link.transmitter().resource_grid,
-        slot.dmrs_length,
-        slot.dmrs_additional,
-        slot.dmrs_type + 1,
+        slot["dmrs_length"],
+        slot["dmrs_additional"],
+        slot["dmrs_type"] + 1,
         "lin",
     )
     h, error = theirs(batch.y.permute(0, 3, 1, 2)[:, None], batch.n0)
