@@ -298,3 +298,12 @@ def test_silence_passes_no_crc(decode, tmp_path, receiver):
     with pytest.warns(ubp.DetectorWarning, match="pilots were not found"):
         found = decode(path, ONE_GRANT | {"slot_number": 3}, receiver)
     assert not found["crc"].any() and "at a guess" in found["run"].printed
+
+
+def test_two_transmissions_in_one_slot_are_combined(decode):
+    halves = [{"mapping_type": "B", "symbols": [7 * k, 7], "rv": 2 * k, "slot": 0} for k in (0, 1)]
+    sent = [ubp.Pusch(prbs=6, **{k: v for k, v in each.items() if k != "slot"}) for each in halves]
+    bits = np.random.default_rng(0).integers(2, size=sent[0].block_bits)
+    y = noisy(torch.cat([each.transmit([bits]) for each in sent])[None, ..., 0], 3)
+    found = decode(y, {"prbs": 6, "mcs": 14, "grants": halves}, "layered_turbo")
+    assert found["crc"].tolist() == [False, True] and np.array_equal(blocks_in(found)[1], bits)

@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -79,9 +80,7 @@ class _Station:
         self.receiver, self.recording, self.n0, self.stem = receiver, recording, n0, stem
         self.findings = Findings(recording)
         self._buffers: dict[int, dict[TransportCode, Block]] = {}
-        self._last_slots: dict[int, int] = {}
-        for each in recording.entries:
-            self._last_slots[each.block] = max(each.slot, self._last_slots.get(each.block, 0))
+        self._to_come = Counter(each.block for each in recording.entries)
 
     def decode(self, groups: list[Group], y: torch.Tensor) -> None:
         uplink = self.recording.uplink(groups[0], str(y.device))
@@ -95,10 +94,11 @@ class _Station:
                 self.findings.add(groups, attempt)
             if is_first:
                 self._draw([a for a in tried if a.slots[0] == 0 and a.is_better[0].any()][-1])
+        self._to_come.subtract(blocks)
         for user, block in enumerate(blocks):
-            if self._last_slots[block] > groups[0].slot:
+            if self._to_come[block]:
                 # Under each code, the attempt that counts leaves its soft bits.
-                own = sorted(tried[::-1], key=lambda each: bool(each.is_better[0, user]))
+                own = tried[::-1] + [each for each in tried if each.is_better[0, user]]
                 kept = {each.blocks[user].code: each.blocks[user] for each in own}
                 self._buffers[block] = earlier[user] | kept
 
