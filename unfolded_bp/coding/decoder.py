@@ -41,45 +41,30 @@ class Decoder(NamedTuple):
 
     @torch.no_grad()
     def _posterior(self, llr: Buffer, iterations: int, wanted: np.ndarray) -> Tensor:
-        words, count, found = llr.detach().float().flatten(0, -2), llr.shape[-1], None
-        given = words, self.code, self.code.columns(count), self.code.places(count), wanted
+        """Of the codeword's bits `wanted`."""
+        words, found = llr.detach().float().flatten(0, -2), None
         if self.kind == "fused" and llr.is_cpu:
-            found = try_kernels(lambda: _by_kernel(*given, iterations))
+            found = try_kernels(lambda: self._by_kernel(words, iterations, wanted))
         if found is None:
-            found = _by_sionna(*given, iterations)
+            found = self._by_sionna(words, iterations)[:, torch.from_numpy(wanted)]
         return found.unflatten(0, llr.shape[:-1])
 
+    def _by_kernel(self, words: Buffer, iterations: int, wanted: np.ndarray) -> Tensor:
+        from unfolded_bp.kernels.ldpc import decode
 
-def _by_kernel(
-    words: Buffer,
-    code: LdpcCode,
-    columns: int,
-    sent: np.ndarray,
-    wanted: np.ndarray,
-    iterations: int,
-) -> Tensor:
-    from unfolded_bp.kernels.ldpc import decode
+        code, count = self.code, words.shape[1]
+        graph, sent = _graph(code, code.columns(count)), code.places(count)
+        passes = math.ceil(round(_PASSES_AN_ITERATION * iterations, 6))
+        return torch.from_numpy(decode(words.contiguous().numpy(), graph, sent, wanted, passes))
 
-    passes = math.ceil(round(_PASSES_AN_ITERATION * iterations, 6))
-    graph = _graph(code, columns)
-    return torch.from_numpy(decode(words.contiguous().numpy(), graph, sent, wanted, passes))
-
-
-def _by_sionna(
-    words: Buffer,
-    code: LdpcCode,
-    columns: int,
-    sent: np.ndarray,
-    wanted: np.ndarray,
-    iterations: int,
-) -> Tensor:
-    decoder = _reference(code._replace(message_bits=0), columns, str(words.device))
-    whole = words.new_zeros(len(words), columns * code.lifting)
-    whole[:, code.fillers.start : code.fillers.stop] = -LARGEST_LLR
-    whole[:, torch.from_numpy(sent)] = words
-    size = max(1, _CACHED_BITS // len(sent) if words.is_cpu else len(words))
-    found = torch.cat([decoder(each, num_iter=iterations) for each in whole.split(size)])
-    return found[:, torch.from_numpy(wanted)]
+    def _by_sionna(self, words: Buffer, iterations: int) -> Float[Tensor, "words codeword"]:
+        code, count = self.code, words.shape[1]
+        whole = words.new_zeros(len(words), code.columns(count) * code.lifting)
+        whole[:, code.fillers.start : code.fillers.stop] = -LARGEST_LLR
+        whole[:, torch.from_numpy(code.places(count))] = words
+        decoder = _reference(code._replace(message_bits=0), code.columns(count), str(words.device))
+        size = max(1, _CACHED_BITS // count if words.is_cpu else len(words))
+        return torch.cat([decoder(each, num_iter=iterations) for each in whole.split(size)])
 
 
 @lru_cache(maxsize=32)
@@ -91,6 +76,7 @@ def _graph(code: LdpcCode, columns: int) -> Any:
 
 @lru_cache(maxsize=8)
 def _reference(code: LdpcCode, columns: int, device: str) -> Any:
+    """It serves every message's length, since the fillers are given to it as LLRs."""
     with torch.inference_mode(False):
         return extras.sionna("phy.fec.ldpc", "a code").LDPCBPDecoder(
             code.checks(columns), "boxplus", hard_out=False, precision="single", device=device
