@@ -12,7 +12,8 @@ from torch import Tensor
 from unfolded_bp.channels.stored.archive import Names
 from unfolded_bp.channels.stored.sigmf import is_sigmf
 from unfolded_bp.errors import UsageError
-from unfolded_bp.experiments.captures import Capture, GridFiles, SampleFile
+from unfolded_bp.experiments.captures import Capture, GridFiles
+from unfolded_bp.experiments.sample_file import SampleFile
 from unfolded_bp.experiments.schedule import Schedule
 from unfolded_bp.nr.grant import Allocation, Grant
 from unfolded_bp.nr.uplink import Uplink, uplink_of
