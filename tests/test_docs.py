@@ -14,6 +14,7 @@ from conftest import QUICK, ROOT, with_defaults
 from nbclient import NotebookClient
 
 import unfolded_bp as ubp
+from unfolded_bp.simulation.measures.measure import Measure, all_measures
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
 # What starts servers, installs or other processes. Those that can be run here have their own tests.
@@ -70,6 +71,7 @@ def test_a_pages_blocks_run_in_their_order(page, command, tmp_path, monkeypatch,
     monkeypatch.setattr("unfolded_bp.report.complexity._REPEATS", 1)
     monkeypatch.setattr("unfolded_bp.simulation.covariances._SLOTS", 2)
     monkeypatch.setattr("unfolded_bp.report.board._TRACED_VECTORS", 4)
+    monkeypatch.setattr(Measure, "known", dict(all_measures()))  # a page may add one
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     shutil.copytree(ROOT / "tests" / "recording", tmp_path / "tests" / "recording")
     names = {}

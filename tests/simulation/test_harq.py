@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import unfolded_bp as ubp
+from unfolded_bp.simulation.protocols import AnyLink
 from unfolded_bp.simulation.throughput import Deliveries
 
 pytest.importorskip("sionna.phy.nr")
@@ -67,7 +68,9 @@ def test_every_kind_of_contender_gains_by_retransmissions():
         rows_of(link_with(2), "sionna.phy.nr:PUSCHReceiver", 0, 1)
 
 
-def test_a_subclass_makes_the_retransmissions_too():
+def test_a_subclass_makes_the_retransmissions_too(monkeypatch):
+    monkeypatch.setattr(AnyLink, "subclasses", dict(AnyLink.subclasses))
+
     class Deaf(ubp.SlotLink):
         def sample(self, *arguments):
             batch = super().sample(*arguments)
