@@ -60,14 +60,18 @@ def test_threads_give_what_one_does(joint, threads_used, mode):
 
 
 @torch.no_grad()
-def test_threads_do_not_change_which_slots_share_a_basis(joint, threads_used, monkeypatch):
-    monkeypatch.setattr("unfolded_bp.receivers.pieces._PIECE_SLOTS", 2)
-    y = torch.cat([send(LAYOUT, snr_db, slots=1)[0] for snr_db in (5, 40)])
-    on_two = joint(y, LAYOUT).h
-    torch.set_num_threads(1)
-    on_one = joint(y, LAYOUT).h
-    torch.set_num_threads(2)
-    assert mse(on_one, on_two) < 1e-9
+@pytest.mark.parametrize("name", ["layered_joint", "ls_irc", "ls_mmse"])
+def test_a_slots_result_depends_on_that_slot_alone(name):
+    y = torch.cat([send(LAYOUT, db, slots=1, shifts_hz=(900, -500))[0] for db in (9, 45, 22, 9, 9)])
+    y[3, :, :12] += 30 * jammer(LAYOUT, y, 1.0)[3, :, :12]
+    y[4] = 0
+    receiver = ubp.load_receiver(name)
+    together, last = receiver(y, LAYOUT), receiver.trace(y, LAYOUT)[-1]
+    assert torch.equal(last.h, together.h) and len(last.belief.n0) == len(y)
+    for place, own in enumerate(y):
+        for what in ("llr", "h", "n0", "sinr_db"):
+            one, other = getattr(receiver(own, LAYOUT), what), getattr(together, what)[place]
+            assert mse(one, other) <= 1e-6 * mse(one, 0), (place, what)
 
 
 @torch.no_grad()

@@ -88,7 +88,8 @@ def test_the_survey_finds_the_floor_beside_a_narrow_jammer():
     y, _, n0, _ = send(LAYOUT, 0, antennas=8)
     y = y + jammer(LAYOUT, y, 1000.0) * (torch.arange(96) < 12).view(-1, 1)
     first = ubp.load_receiver("ls_irc").trace(y, LAYOUT)[0]
-    assert decibels(first.belief.n0 * first.slot.scale.square() / n0).abs().max() < 3
+    scale = y.abs().square().mean((1, 2, 3)) / 2  # a slot's units give each stream the power 1
+    assert decibels(first.belief.n0 * scale / n0).abs().max() < 3
 
 
 def test_a_decoder_is_trusted_as_far_as_it_agrees_with_the_detector():

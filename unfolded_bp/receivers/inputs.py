@@ -1,6 +1,7 @@
 """Checking the types and shapes of a receiver's arguments. No value is read."""
 
 import math
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from unfolded_bp.detectors.inputs import complex_tensor, noise_tensor
 from unfolded_bp.errors import UsageError
+from unfolded_bp.layers.channel.branching import Part
 from unfolded_bp.layers.channel.layout import SlotLayout
 from unfolded_bp.tools.tensors import as_tensor
 
@@ -39,6 +41,22 @@ class SlotCall(NamedTuple):
         if (covariance := as_tensor(covariance)) is not None:
             covariance = _by_slot("covariance", covariance, batch, (streams, antennas, antennas))
         return cls(y.reshape(math.prod(batch), *y.shape[-3:]), layout, n0, covariance, genie, batch)
+
+    def placed(self, own: Shaped[Tensor, "some *rest"], part: Part, whole: Tensor | None) -> Tensor:
+        """The tensor for all slots, with the share of some written into it."""
+        if len(own) == len(self.y):
+            return own
+        whole = own.new_empty(len(self.y), *own.shape[1:]) if whole is None else whole
+        whole[part] = own
+        return whole
+
+    def joined(self, shares: Iterable[tuple[Tensor, Part]]) -> Tensor:
+        """The same from all shares."""
+        whole = None
+        for own, part in shares:
+            whole = self.placed(own, part, whole)
+        assert whole is not None
+        return whole
 
     def shaped(self, by_slot: Shaped[Tensor, "D *rest"]) -> Tensor:
         return by_slot.reshape(self.batch + by_slot.shape[1:])

@@ -22,10 +22,7 @@ _MOST_WORKERS = 8
 
 
 def pieces(slots: int, layout: SlotLayout, antennas: int, device: torch.device) -> list[slice]:
-    """The runs of slots that are worked on together: one, or an even number of equal ones.
-
-    A piece shares its precision and its basis, so the cut must not depend on the threads.
-    """
+    """The runs of slots that are worked on together: one, or an even number of equal ones."""
     factor = 1 if device.type == "cpu" else _GPU_FACTOR
     edges = antennas * layout.pilots.numel()
     most = max(1, min(factor * _PIECE_SLOTS, factor * _PIECE_EDGES // edges))

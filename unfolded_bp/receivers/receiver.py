@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import chain
 from typing import Any, Self
 
 import torch
@@ -13,6 +14,7 @@ from unfolded_bp.detectors.description import build_stages, checked
 from unfolded_bp.detectors.model import Model
 from unfolded_bp.errors import UsageError, check_choice
 from unfolded_bp.layers.channel.beams import Beams
+from unfolded_bp.layers.channel.branching import Part, in_groups
 from unfolded_bp.layers.channel.layout import SlotLayout
 from unfolded_bp.layers.channel.noise import estimated_n0
 from unfolded_bp.layers.channel.stage import Slot, SlotBelief, all_families
@@ -23,7 +25,7 @@ from unfolded_bp.receivers.blocks import Decoded, decode
 from unfolded_bp.receivers.detect import Detect, DetectLayer
 from unfolded_bp.receivers.inputs import SlotCall
 from unfolded_bp.receivers.pieces import by_piece
-from unfolded_bp.receivers.readout import SlotReadout
+from unfolded_bp.receivers.readout import GroupReadout, SlotReadout
 from unfolded_bp.receivers.reception import Reception
 from unfolded_bp.receivers.scaling import scaled_slot
 from unfolded_bp.tools.backend import BACKENDS, using_backend
@@ -104,13 +106,17 @@ class Receiver(Model):
         """
         call = SlotCall.of(y, layout, n0, covariance, genie)._replace(soft_bits=soft_bits)
 
-        def last_belief(part: slice) -> tuple[Slot, SlotBelief]:
-            with full_precision(call.y.device), using_backend(self.backend):
-                # A deque keeps the last readout alone, where a list would keep every belief.
-                last = deque(self._readouts(call, part), 1)[0]
-                return last.slot, last.belief
+        def last_belief(part: Part) -> tuple[Slot, SlotBelief]:
+            # A deque keeps the last readout alone, where a list would keep every belief.
+            last = deque(self._readouts(call, part), 1)[0]
+            return last.slot, last.belief
 
-        return Reception(call, by_piece(last_belief, call.y, layout, call.y.shape[-1], self))
+        def received(piece: slice) -> list[tuple[Slot, SlotBelief]]:
+            with full_precision(call.y.device), using_backend(self.backend):
+                return in_groups(last_belief, piece, len(call.y))
+
+        pieces = by_piece(received, call.y, layout, call.y.shape[-1], self)
+        return Reception(call, chain.from_iterable(pieces))
 
     def decode(
         self,
@@ -159,7 +165,8 @@ class Receiver(Model):
         """
         call = SlotCall.of(y, layout, n0, covariance, genie)
         with full_precision(call.y.device), using_backend(self.backend):
-            return list(self._readouts(call, slice(None)))
+            groups = in_groups(lambda part: [*self._readouts(call, part)], slice(None), len(call.y))
+        return [SlotReadout(call, own) for own in zip(*groups, strict=True)]
 
     def for_modulation(self, constellation: Constellation) -> Self:
         return self
@@ -168,7 +175,7 @@ class Receiver(Model):
     def _detect_layers(self) -> list[DetectLayer]:
         return [layer for layer in self.layers if isinstance(layer, DetectLayer)]
 
-    def _readouts(self, call: SlotCall, part: slice) -> Iterator[SlotReadout]:
+    def _readouts(self, call: SlotCall, part: Part) -> Iterator[GroupReadout]:
         slot = scaled_slot(call, torch.complex128 if self.is_double else torch.complex64, part)
         if call.n0 is None and not self.stack[0].finds_n0:
             slot = replace(slot, n0=estimated_n0(slot))
@@ -182,7 +189,7 @@ class Receiver(Model):
                         f"a layer of {type(stage).__name__} must return a SlotBelief, as "
                         f"dataclasses.replace(belief, h=...) does, not a {type(state).__name__}"
                     )
-                yield (readout := SlotReadout(call, slot, stage, state, prepared, ahead))
+                yield (readout := GroupReadout(slot, stage, state, prepared, ahead))
             # `Beams` goes on from the posterior, and the channel over the slot is dear.
             is_enough = any(type(each) is Beams for each in stack[place + 1 : place + 2])
             belief = state if is_enough else readout.belief

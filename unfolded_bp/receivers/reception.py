@@ -1,9 +1,10 @@
 """What a receiver returns. All that a decoder does not need is worked out on use."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from jaxtyping import Complex, Float
@@ -30,15 +31,15 @@ class Reception:
     def __init__(self, call: SlotCall, pieces: Iterable[tuple[Slot, SlotBelief]]) -> None:
         self._call, self._pieces = call, []
         self._has_gradient = torch.is_grad_enabled()
-        llr = n0 = interference = torch.empty(0)
+        llr: Any = None
         for slot, belief in pieces:
-            llr = self._placed(callers_llr(call, slot, belief), slot, llr)
-            n0 = self._placed(callers_power(call, slot, belief.n0), slot, n0)
-            interference = self._placed(
-                callers_power(call, slot, belief.interference), slot, interference
-            )
+            llr = call.placed(callers_llr(call, slot, belief), slot.part, llr)
             self._pieces.append((slot, replace(belief, llr=None, prior=None, memory=None)))
-        self.llr, self.n0, self.interference = map(call.shaped, (llr, n0, interference))
+        self.llr = call.shaped(llr)
+        self.n0, self.interference = self._joined(
+            [callers_power(call, slot, each) for each in (belief.n0, belief.interference)]
+            for slot, belief in self._pieces
+        )
 
     @property
     def h(self) -> Complex[Tensor, "*batch S F N M"]:
@@ -67,20 +68,14 @@ class Reception:
 
     @cached_property
     def _h(self) -> Tensor:
-        whole = torch.empty(0)
+        whole: Any = None
         with torch.inference_mode(False), torch.set_grad_enabled(self._has_gradient):
             for place, (slot, belief) in enumerate(self._pieces):
-                whole = self._placed(callers_channel(self._call, slot, belief), slot, whole)
+                whole = self._call.placed(
+                    callers_channel(self._call, slot, belief), slot.part, whole
+                )
                 # The channel is kept once, as the caller gets it.
                 self._pieces[place] = slot, replace(belief, h=belief.h[:, :1, :1].clone())
-        return whole
-
-    def _placed(self, own: Tensor, slot: Slot, whole: Tensor) -> Tensor:
-        """The tensor for all slots, with a piece's share written into it."""
-        if len(own) == len(self._call.y):
-            return own
-        whole = own.new_empty(len(self._call.y), *own.shape[1:]) if not len(whole) else whole
-        whole[slot.part] = own
         return whole
 
     @cached_property
@@ -98,7 +93,12 @@ class Reception:
             for slot, belief in self._pieces:
                 h = self._h[slot.part] / slot.scale.view(-1, 1, 1, 1, 1)
                 found.append(work(slot, replace(belief, h=h.to(slot.y.dtype))))
-        return [self._call.shaped(torch.cat(each)) for each in zip(*found, strict=True)]
+        return self._joined(found)
+
+    def _joined(self, by_piece: Iterable[Sequence[Tensor]]) -> list[Tensor]:
+        call, parts = self._call, [slot.part for slot, _ in self._pieces]
+        by_kind = zip(*by_piece, strict=True)
+        return [call.shaped(call.joined(zip(each, parts, strict=True))) for each in by_kind]
 
 
 def callers_llr(call: SlotCall, slot: Slot, belief: SlotBelief) -> Float[Tensor, "D S F M bits"]:

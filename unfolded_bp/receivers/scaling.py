@@ -5,13 +5,14 @@ from torch import Tensor
 
 from unfolded_bp.detectors.inputs import not_finite
 from unfolded_bp.errors import UsageError
+from unfolded_bp.layers.channel.branching import Part
 from unfolded_bp.layers.channel.stage import Slot
 from unfolded_bp.receivers.inputs import SlotCall
 
 _ROUNDING = 1e-3  # of a covariance's largest entry
 
 
-def scaled_slot(call: SlotCall, dtype: torch.dtype, part: slice = slice(None)) -> Slot:
+def scaled_slot(call: SlotCall, dtype: torch.dtype, part: Part = slice(None)) -> Slot:
     """These slots, as the layers get them."""
     y, layout, real = call.y[part], call.layout, dtype.to_real()
     covariance = None if call.covariance is None else call.covariance[part].to(y.device, dtype)

@@ -12,6 +12,7 @@ import torch
 from jaxtyping import Complex, Float, Int
 from torch import Tensor
 
+from unfolded_bp.layers.channel.branching import unanimous
 from unfolded_bp.layers.channel.windows import Windows
 from unfolded_bp.planes import energy_of, power
 from unfolded_bp.tools.backend import by_kernel
@@ -194,7 +195,7 @@ def working_type(y: Complex[Tensor, "..."], n0: Float[Tensor, " D"]) -> torch.dt
 
 
 def is_sharp(n0: Float[Tensor, " D"]) -> bool:
-    return bool((n0 < _SHARP).any())
+    return bool(unanimous(n0 < _SHARP))
 
 
 def leading(covariance: Complex[Tensor, "R R"], least: float) -> Complex[Tensor, "R K"]:

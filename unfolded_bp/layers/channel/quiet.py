@@ -9,6 +9,7 @@ from jaxtyping import Bool, Complex, Float, Int
 from torch import Tensor
 
 from unfolded_bp.errors import UsageError
+from unfolded_bp.layers.channel.branching import unanimous
 from unfolded_bp.layers.channel.colour import Colour, from_samples
 from unfolded_bp.layers.channel.layout import SlotLayout
 from unfolded_bp.layers.channel.stage import Slot
@@ -62,7 +63,7 @@ class Quiet(NamedTuple):
         window = cells.cut(self.windows.owners(y.device), 0)[:, cells.width // 2]
         received = cells.cut(power(y).mean((1, 3)), 1).mean(2)
         mean = covariance.diagonal(dim1=-2, dim2=-1).real.mean(-1)[:, window]
-        if not (is_spared := received < _UNEVEN * mean).any():
+        if not unanimous((is_spared := received < _UNEVEN * mean).any(1)):
             return None
         values, directions = (each[:, window] for each in torch.linalg.eigh(covariance))
         heard = power(cells.cut(y, 2) @ directions.conj()[:, None]).mean((1, 3))

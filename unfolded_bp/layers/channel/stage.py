@@ -8,6 +8,7 @@ from jaxtyping import Complex, Float
 from torch import Tensor, nn
 
 from unfolded_bp.errors import UsageError
+from unfolded_bp.layers.channel.branching import Part
 from unfolded_bp.layers.channel.colour import Colour
 from unfolded_bp.layers.channel.layout import SlotLayout
 from unfolded_bp.layers.channel.offsets import Offsets
@@ -39,7 +40,7 @@ class Slot:
     covariance: Complex[Tensor, "D M N N"] | None = None
     genie: Any = None
     is_told_n0: bool = True
-    part: slice = field(default_factory=lambda: slice(None))
+    part: Part = field(default_factory=lambda: slice(None))
     soft_bits: list[Float[Tensor, "D C _"] | None] | None = None
 
 

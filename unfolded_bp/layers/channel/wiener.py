@@ -18,6 +18,7 @@ from unfolded_bp.layers.channel.basis import (
     solve,
     working_type,
 )
+from unfolded_bp.layers.channel.branching import unanimous
 from unfolded_bp.layers.channel.colour import Colour
 from unfolded_bp.layers.channel.elements import gains_in
 from unfolded_bp.layers.channel.modes import Solution, fused_solve
@@ -219,7 +220,9 @@ class Wiener(ChannelStage):
             return self.most_doppler_hz
         has_pilots = slot.pilots.flatten(1).any(1)
         positions = (has_pilots & ~has_pilots.roll(1)).sum()
-        return _FAST_HZ if (positions >= _FAST_POSITIONS) | (n0 < _FAST_N0).any() else _USUAL_HZ
+        return (
+            _FAST_HZ if unanimous((positions >= _FAST_POSITIONS) | (n0 < _FAST_N0)) else _USUAL_HZ
+        )
 
 
 def weight_of_pilots(
