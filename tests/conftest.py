@@ -132,3 +132,9 @@ def finish(process):
     printed = process.communicate(timeout=400)[0]
     assert process.returncode == 0, printed
     return printed
+
+
+@pytest.fixture
+def no_gradients():
+    with torch.no_grad():
+        yield

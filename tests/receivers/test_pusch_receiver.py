@@ -203,3 +203,22 @@ def test_a_bad_argument_is_refused_by_its_cause(options, call, cause):
             **{"pusch_transmitter": nr.PUSCHTransmitter(config())} | options
         )
         receiver(**{"y": torch.ones(2, 1, 4, 14, 24, dtype=torch.cfloat)} | call)
+
+
+def test_the_precision_is_sionnas_global_one_unless_it_is_given(monkeypatch):
+    config = pytest.importorskip("sionna.phy").config
+    transmitter = nr.PUSCHTransmitter(nr.PUSCHConfig())
+    y = transmitter(1)[0]
+    monkeypatch.setattr(config, "precision", "double")
+    assert ubp.PuschReceiver(transmitter, "ls_mmse")(y).dtype == torch.float64
+    assert ubp.PuschReceiver(transmitter, "ls_mmse", precision="single")(y).dtype == torch.float32
+
+
+def test_an_extended_prefix_makes_the_symbols_longer():
+    carrier = nr.CarrierConfig(subcarrier_spacing=60, cyclic_prefix="extended")
+    dmrs = nr.PUSCHDMRSConfig(additional_position=2)
+    transmitter = nr.PUSCHTransmitter(nr.PUSCHConfig(carrier, dmrs, symbol_allocation=[0, 12]))
+    seconds = torch.arange(12)[:, None] * 250e-6 / 12
+    y = transmitter(2)[0] * torch.exp(2j * torch.pi * 1000 * seconds)
+    found = ubp.PuschReceiver(transmitter).reception(y + 0.01 * torch.randn_like(y))
+    assert (found.frequency_offset_hz - 1000).abs().max() < 10

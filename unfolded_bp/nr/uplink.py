@@ -49,6 +49,7 @@ class Uplink:
                 torch.from_numpy(is_data),
                 [grants[user].bits_per_symbol for user in self.owners],
                 grants[0].spacing_khz,
+                cyclic_prefix=15 / grants[0].slot_symbols - 1,
                 code=self.code,
             )
 

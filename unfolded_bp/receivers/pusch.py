@@ -80,7 +80,8 @@ class PuschReceiver(nn.Module):
             raise UsageError(f"device={device}, and the transmitter is on {first.device}: use one")
         self.receiver = receiver if isinstance(receiver, Receiver) else load_receiver(receiver)
         self.receiver.to(first.device)
-        is_double = check_choice("precision", precision, (None, "single", "double")) == "double"
+        precision = precision or extras.sionna("phy", "a PUSCH slot").config.precision
+        is_double = check_choice("precision", precision, ("single", "double")) == "double"
         self._dtype = torch.float64 if is_double else torch.float32
         self.return_tb_crc_status = return_tb_crc_status
         self._served = _served(stream_management, len(sent))

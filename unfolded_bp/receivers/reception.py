@@ -10,7 +10,6 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from unfolded_bp.layers.channel.layout import SYMBOL_WITH_PREFIX
 from unfolded_bp.layers.channel.stage import Slot, SlotBelief
 from unfolded_bp.receivers.handover import handed_over
 from unfolded_bp.receivers.inputs import SlotCall
@@ -145,7 +144,8 @@ def _offsets(slot: Slot, belief: SlotBelief) -> tuple[Float[Tensor, "D M"], Floa
     over_band = (fine + (_APART * coarse - fine).round()) / _APART
     if (spacing_khz := slot.layout.subcarrier_spacing_khz) is None:
         return torch.zeros_like(over_band), torch.zeros_like(over_time)
-    return -1e3 * over_band / spacing_khz, 1e3 * spacing_khz * over_time / SYMBOL_WITH_PREFIX
+    symbols_a_second = 1e3 * spacing_khz / (1 + slot.layout.cyclic_prefix)
+    return -1e3 * over_band / spacing_khz, symbols_a_second * over_time
 
 
 def _turns(h: Complex[Tensor, "D A B N M"], steps: int) -> Float[Tensor, "D M"]:

@@ -12,9 +12,9 @@ from torch.nn.functional import pad
 
 from unfolded_bp.channels.source import ResourceGrid
 from unfolded_bp.errors import UsageError, check_choice, check_integer, check_number
-from unfolded_bp.layers.channel.offsets import Offsets
 from unfolded_bp.modulation import Constellation
 from unfolded_bp.nr.keys import by_user, checked_run
+from unfolded_bp.simulation.offsets import Offsets
 from unfolded_bp.simulation.protocols import Counted, random_bits
 from unfolded_bp.simulation.pusch import PuschSlots
 from unfolded_bp.tools.files import as_list

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from unfolded_bp.channels.source import Drops
 from unfolded_bp.layers.channel.layout import SlotLayout
-from unfolded_bp.layers.channel.offsets import Offsets
 from unfolded_bp.simulation.covariances import Covariances
+from unfolded_bp.simulation.offsets import Offsets
 from unfolded_bp.simulation.protocols import Counted
 
 

@@ -27,8 +27,8 @@ def whole_bases(monkeypatch):
 
 def grids(layout):
     windows = Windows.over(layout.pilots.shape[1])
-    paths = paths_within(5.0, 700.0, 14, windows, layout.subcarrier_spacing_khz, **PATHS)
-    return paths.delays_us, paths.shifts_hz
+    paths, spacing = paths_within(0.15, 0.025, 14, windows, **PATHS), layout.subcarrier_spacing_khz
+    return 1e3 * paths.delays / spacing, 1e3 * paths.shifts * spacing * 14 / 15
 
 
 def dense_covariances(layout, memory):

@@ -15,16 +15,16 @@ Part = slice | Int[Tensor, " some"]  # some of the caller's slots
 
 
 class _DisagreementError(Exception):
-    def __init__(self, choices: Shaped[Tensor, " D"]) -> None:
+    def __init__(self, choices: Int[Tensor, " D"]) -> None:
         super().__init__("these slots need different layers: give them to a Receiver")
         self.choices = choices
 
 
-def unanimous(choices: Shaped[Tensor, " D"]) -> Any:
+def unanimous(choices: Shaped[Tensor, "D *each"]) -> Any:
     """What all slots choose. If they differ, `in_groups` starts again with each kind."""
-    first, *others = set(choices.tolist())
-    if others:
-        raise _DisagreementError(choices)
+    first, *others = listed = choices.tolist()
+    if any(each != first for each in others):
+        raise _DisagreementError(torch.tensor([listed.index(each) for each in listed]))
     return first
 
 
@@ -33,7 +33,7 @@ def in_groups(work: Callable[[Part], Result], part: Part, slots: int) -> list[Re
     try:
         return [work(part)]
     except _DisagreementError as error:
-        choices = error.choices.cpu()
+        choices = error.choices
     numbers = torch.arange(slots)[part]
     groups = (numbers[choices == each] for each in choices.unique())
     return [found for group in groups for found in in_groups(work, group, slots)]

@@ -1,11 +1,10 @@
 """What a receiver is told about a slot: where its pilots and its data are."""
 
-import math
 from functools import cached_property
 from typing import Any
 
 import torch
-from jaxtyping import Bool, Complex, Float, Int, Shaped
+from jaxtyping import Bool, Complex, Int, Shaped
 from torch import Tensor
 
 from unfolded_bp.errors import NotFiniteError, UsageError, check_number
@@ -14,7 +13,6 @@ from unfolded_bp.layers.mixture import Mixture
 from unfolded_bp.modulation import Constellation
 from unfolded_bp.tools.tensors import as_tensor
 
-SYMBOL_WITH_PREFIX = 15 / 14  # in units of one over the subcarrier spacing
 _LEAST_SEPARATION = 1e-3  # the share of a pilot's energy that no mix of the others explains
 
 
@@ -25,8 +23,9 @@ class SlotLayout:
         pilots: `[S, F, M]` what each stream sends as pilots, and 0 elsewhere. Data has energy 1.
         is_data: `[S, F]`, or `[S, F, M]` where streams have different allocations.
         bits_per_symbol: 2, 4, 6 or 8, or a list with one of them for each stream.
-        subcarrier_spacing_khz: it also sets a symbol's duration. None says that the channel is the
-            same throughout the slot, as in the paper.
+        subcarrier_spacing_khz: None says that the channel is the same throughout the slot, as in
+            the paper. Its value only gives the offsets that are returned their units.
+        cyclic_prefix: its mean length, as a share of a symbol's useful part. So does this.
         code: what a receiver with a decoder inside needs. A `SlotLink` fills it in.
 
     >>> pilots = torch.zeros(14, 12, 2, dtype=torch.complex64)
@@ -43,6 +42,7 @@ class SlotLayout:
         bits_per_symbol: Any,
         subcarrier_spacing_khz: Any = 30,
         *,
+        cyclic_prefix: float = 1 / 14,
         code: Any = None,
     ) -> None:
         self.pilots: Complex[Tensor, "S F M"] = _pilots(as_tensor(pilots))
@@ -53,6 +53,7 @@ class SlotLayout:
         self.subcarrier_spacing_khz: float | None = None
         if (spacing := subcarrier_spacing_khz) is not None:
             self.subcarrier_spacing_khz = check_number("subcarrier_spacing_khz", spacing, 1, 1000)
+        self.cyclic_prefix = check_number("cyclic_prefix", cyclic_prefix, 0, 1)
         self.code = code
         self._check_pilots()
 
@@ -96,15 +97,6 @@ class SlotLayout:
     def has_gaps(self) -> bool:
         """Whether a stream is silent, or sends a pilot, where another sends data."""
         return bool((self.is_data.any(-1) != self.is_data.all(-1)).any())
-
-    def seconds(self, like: Float[Tensor, "..."]) -> Float[Tensor, " S"]:
-        """Each symbol's time, from the middle of the slot."""
-        spacing = 1e3 * (self.subcarrier_spacing_khz or math.inf)
-        return _centred(self.pilots.shape[0], like) * (SYMBOL_WITH_PREFIX / spacing)
-
-    def hertz(self, like: Float[Tensor, "..."]) -> Float[Tensor, " F"]:
-        """Each subcarrier's distance from the middle of the band."""
-        return _centred(self.pilots.shape[1], like) * 1e3 * (self.subcarrier_spacing_khz or 0)
 
     def at_data(self, grid: Shaped[Tensor, "D #S #F *rest"]) -> Shaped[Tensor, "D #T *rest"]:
         """The elements with data. What is the same all over the slot stays one element."""
@@ -155,10 +147,6 @@ class SlotLayout:
                 f"the pilots cannot tell streams {alike} apart{where(window)}: give them other "
                 "elements or cover codes"
             )
-
-
-def _centred(count: int, like: Tensor) -> Tensor:
-    return torch.arange(count, dtype=like.dtype, device=like.device) - (count - 1) / 2
 
 
 def _pilots(pilots: Any) -> Tensor:

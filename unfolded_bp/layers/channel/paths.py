@@ -1,6 +1,5 @@
 """The delays and Doppler shifts that a channel's paths may have, and spectra over them."""
 
-import math
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -10,22 +9,22 @@ from torch import Tensor
 
 from unfolded_bp.layers.channel.basis import Basis, leading, root_of
 from unfolded_bp.layers.channel.eigen import eigh
-from unfolded_bp.layers.channel.layout import SYMBOL_WITH_PREFIX
 from unfolded_bp.layers.channel.profiles import Profile
+from unfolded_bp.layers.channel.ramp import HERTZ, MICROSECOND, centred, turned
 from unfolded_bp.layers.channel.windows import Windows
 
-_EARLIEST_US, _DELAY_STEP_US, _SHIFT_STEP_HZ = -1.05, 0.15, 100.0
+_EARLIEST, _DELAY_STEP, _SHIFT_STEP = -1.05 * MICROSECOND, 0.15 * MICROSECOND, 100 * HERTZ
 _FINEST = 0.216  # of a window's resolution in delay: the largest step
 _LEAST_IN_TIME, _LEAST_IN_FREQUENCY = 3e-4, 1e-4  # of the largest eigenvalue, in the bases
 _FINE = 0.01  # a factor on both, where the noise no longer hides what they leave out
 
 
 class Paths(NamedTuple):
-    """A basis that holds all these paths, and each one's coefficients in it."""
+    """A basis that holds all these paths, and each one's coefficients in it. They are in turns."""
 
     basis: Basis
-    delays_us: Float[Tensor, " P"]
-    shifts_hz: Float[Tensor, " Q"]
+    delays: Float[Tensor, " P"]
+    shifts: Float[Tensor, " Q"]
     by_delay: Complex[Tensor, "Kf P"]
     by_shift: Complex[Tensor, "Kt Q"]
 
@@ -62,41 +61,36 @@ class Spectrum(NamedTuple):
 
 @lru_cache(maxsize=32)
 def paths_within(
-    most_delay_us: float,
-    most_shift_hz: float,
+    most_delay: float,
+    most_shift: float,
     symbols: int,
     windows: Windows,
-    spacing_khz: float | None,
     device: torch.device,
     dtype: torch.dtype,
     is_fine: bool = False,
 ) -> Paths:
-    """Without a spacing, there is one path, and the channel is constant."""
     with torch.inference_mode(False):  # an inference tensor could not enter a later training
-        if spacing_khz is None:
-            one = torch.ones(1, 1, device=device, dtype=dtype)
-            zero = 0 * one.real[0]
-            return Paths(Basis.constant(windows.subcarriers, one), zero, zero, one, one)
-        step = min(_DELAY_STEP_US, 1e3 * _FINEST / (windows.width * spacing_khz))
-        last = min(most_delay_us, 1e3 / spacing_khz + _EARLIEST_US)  # later paths look earlier
-        delays = torch.arange(_EARLIEST_US, last + step / 2, step, dtype=torch.float64)
-        count = round(most_shift_hz / _SHIFT_STEP_HZ)
-        shifts = _SHIFT_STEP_HZ * torch.arange(-count, count + 1, dtype=torch.float64)
+        step = min(_DELAY_STEP, _FINEST / windows.width)
+        last = min(most_delay, 1 + _EARLIEST)  # later paths look earlier
+        delays = torch.arange(_EARLIEST, last + step / 2, step, dtype=torch.float64)
+        shifts = _SHIFT_STEP * centred(2 * round(min(most_shift, 0.5) / _SHIFT_STEP) + 1, delays)
         factor = _FINE if is_fine else 1
-        frequency, by_delay = _span(
-            -1e-3 * spacing_khz * delays, windows.width, factor * _LEAST_IN_FREQUENCY
-        )
-        time, by_shift = _span(
-            SYMBOL_WITH_PREFIX * shifts / (1e3 * spacing_khz), symbols, factor * _LEAST_IN_TIME
-        )
+        frequency, by_delay = _span(-delays, windows.width, factor * _LEAST_IN_FREQUENCY)
+        time, by_shift = _span(shifts, symbols, factor * _LEAST_IN_TIME)
         basis = Basis(time.to(device, dtype), frequency.to(device, dtype), windows)
         delays, shifts = (each.to(device, dtype.to_real()) for each in (delays, shifts))
         return Paths(basis, delays, shifts, by_delay.to(device, dtype), by_shift.to(device, dtype))
 
 
+def one_path(subcarriers: int, device: torch.device, dtype: torch.dtype) -> Paths:
+    """That of a constant channel."""
+    one = torch.ones(1, 1, device=device, dtype=dtype)
+    zero = 0 * one.real[0]
+    return Paths(Basis.constant(subcarriers, one), zero, zero, one, one)
+
+
 def _span(turns: Float[Tensor, " P"], count: int, least: float) -> tuple[Tensor, Tensor]:
     """A basis for `count` samples of tones with these turns a sample, and their coefficients."""
-    places = torch.arange(count, dtype=torch.float64) - (count - 1) / 2
-    tones = torch.exp(2j * math.pi * places[:, None] * turns)
+    tones = turned(centred(count, turns)[:, None] * turns)
     basis = leading(tones @ tones.mH, least)
     return basis, basis.mH @ tones / count

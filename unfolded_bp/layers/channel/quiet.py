@@ -12,11 +12,12 @@ from unfolded_bp.errors import UsageError
 from unfolded_bp.layers.channel.branching import unanimous
 from unfolded_bp.layers.channel.colour import Colour, from_samples
 from unfolded_bp.layers.channel.layout import SlotLayout
+from unfolded_bp.layers.channel.ramp import MICROSECOND, centred, turned
 from unfolded_bp.layers.channel.stage import Slot
 from unfolded_bp.layers.channel.windows import Windows
 from unfolded_bp.planes import power
 
-_DELAYS_US = (-1.0, 2.0)  # of nearly all power, with a timing offset
+_DELAYS = (-1 * MICROSECOND, 2 * MICROSECOND)  # of nearly all power, with a timing offset
 _MOST_LEAK = 1e-3  # the share of such streams' power that a quiet mix of the pilots may hear
 _FOREIGN = 0.1  # of a direction's whole power: less of it in the quiet mixes may be a late path
 _BLOCK, _UNEVEN = 12, 0.5  # a resource block with less than this share of its window's noise
@@ -71,20 +72,32 @@ class Quiet(NamedTuple):
         return cells, window, (directions * values[..., None, :]) @ directions.mH
 
 
+def beyond_the_usual(delays: Float[Tensor, "D M"]) -> Float[Tensor, "D M"]:
+    """What `quiet_of` must be told of streams that peak at these delays, in a few steps."""
+    (early, late), step = _DELAYS, -_DELAYS[0]
+    return (step * (delays / step).round()).where((delays < early - step / 4) | (delays > late), 0)
+
+
 @lru_cache(maxsize=32)
-def quiet_of(layout: SlotLayout, device: torch.device, dtype: torch.dtype) -> Quiet:
+def quiet_of(
+    layout: SlotLayout, device: torch.device, dtype: torch.dtype, moved: tuple[float, ...] = (0.0,)
+) -> Quiet:
+    """For streams whose delays are the usual ones, each `moved` by that much."""
     with torch.inference_mode(False):  # an inference tensor could not enter a later training
         pilots, is_data = (
             layout.pilots.detach().cpu().to(torch.cdouble),
             layout.is_data.cpu().any(-1),
         )
         windows, symbols = Windows.over(pilots.shape[1]), pilots.flatten(1).any(1).nonzero()[:, 0]
+        pilots = pilots * turned(
+            -centred(pilots.shape[1], pilots.real)[:, None] * torch.tensor(moved)
+        )
         # What lies outside every allocation may be anyone's, and is no noise of theirs.
         is_free = ~is_data & (is_data | pilots.any(-1)).any(0)
         pilots, is_free = (windows.cut(each[symbols], 1) for each in (pilots, is_free))
-        hertz = layout.hertz(pilots.real)[: windows.width]
-        apart, (early, late) = 1e-6 * (hertz[:, None] - hertz), _DELAYS_US
-        alike = torch.exp(-1j * math.pi * (late + early) * apart) * ((late - early) * apart).sinc()
+        places, (early, late) = centred(windows.width, pilots.real), _DELAYS
+        apart = places[:, None] - places
+        alike = turned(-(late + early) / 2 * apart) * ((late - early) * apart).sinc()
         pilots = pilots * is_free[..., None]
         pilots = pilots / power(pilots).sum(-1).amax(-1).clamp_min(1e-30).sqrt()[..., None, None]
         barred = (1e3 * ~is_free).diag_embed()

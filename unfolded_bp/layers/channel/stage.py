@@ -11,7 +11,7 @@ from unfolded_bp.errors import UsageError
 from unfolded_bp.layers.channel.branching import Part
 from unfolded_bp.layers.channel.colour import Colour
 from unfolded_bp.layers.channel.layout import SlotLayout
-from unfolded_bp.layers.channel.offsets import Offsets
+from unfolded_bp.layers.channel.ramp import Ramp
 from unfolded_bp.planes import power
 from unfolded_bp.tools.files import import_siblings
 
@@ -60,7 +60,7 @@ class SlotBelief:
         memory: what a family leaves for its later layers and stages.
         colour: the covariance of noise and interference over `n0`, or None where it is white. With
             a colour, `error` and `weight` are those of the whitened antennas.
-        offsets: where each stream is strongest in delay and Doppler shift, if that was sought.
+        ramp: each stream's offsets and its phase in each symbol, if those were sought.
         surveyed_n0: a `Survey`'s. Without one, `n0` is the caller's word, and is never lowered.
 
     >>> import dataclasses
@@ -78,7 +78,7 @@ class SlotBelief:
     prior: Float[Tensor, "D T M bits"] | None = None
     memory: Any = None
     colour: Colour | None = None
-    offsets: Offsets | None = None
+    ramp: Ramp | None = None
     surveyed_n0: Float[Tensor, " D"] | None = None
 
     @property

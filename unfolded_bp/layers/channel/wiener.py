@@ -22,9 +22,9 @@ from unfolded_bp.layers.channel.branching import unanimous
 from unfolded_bp.layers.channel.colour import Colour
 from unfolded_bp.layers.channel.elements import gains_in
 from unfolded_bp.layers.channel.modes import Solution, fused_solve
-from unfolded_bp.layers.channel.offsets import Offsets
-from unfolded_bp.layers.channel.paths import Paths, Spectrum, paths_within
+from unfolded_bp.layers.channel.paths import Paths, Spectrum, one_path, paths_within
 from unfolded_bp.layers.channel.profiles import Profile, Refit, refits
+from unfolded_bp.layers.channel.ramp import HERTZ, MICROSECOND
 from unfolded_bp.layers.channel.stage import ChannelStage, Slot, SlotBelief
 from unfolded_bp.layers.channel.windows import USUAL_WIDTH, Windows
 from unfolded_bp.layers.scalar import PerLayer, Scalar
@@ -32,8 +32,9 @@ from unfolded_bp.planes import power
 
 # The spectra before anything is seen: most power is early and slow, and a little comes late.
 _START = {"early_us": 0.25, "late_us": 1.5, "late_share": 0.02, "shift_hz": 100.0}
-_USUAL_US = (-0.5, 2.0)  # a stream that peaks elsewhere is moved into this part of the basis
-_USUAL_HZ, _FAST_HZ, _FAST_POSITIONS, _FAST_N0 = 700.0, 1600.0, 3, 0.01  # a wider basis costs time
+_USUAL_DELAYS = (-0.5 * MICROSECOND, 2 * MICROSECOND)  # a peak elsewhere is moved in here
+_MOST_DELAY, _USUAL_SHIFT, _FAST_SHIFT = 5 * MICROSECOND, 700 * HERTZ, 1600 * HERTZ
+_FAST_POSITIONS, _FAST_N0 = 3, 0.01  # a wider basis costs time
 _TRUST_IN_N0 = 2.0  # it counts as much as this many elements of pure noise
 _LEAST_SINGLE_N0 = 3e-4  # single precision cannot follow the noise further down within a stage
 _STALE = 4.0  # where N0 has since fallen by this factor, the delays were fitted to an interferer
@@ -82,7 +83,7 @@ class WienerLayer(nn.Module):
         goes_on = self.start is None and isinstance(last, Memory)
         goes_on = goes_on and last.view.span == prepared.view.span
         by_delay, by_shift = (self._refitted if goes_on else self._first)(belief, paths)
-        by_delay, by_shift = (each.to(paths.delays_us.dtype) for each in (by_delay, by_shift))
+        by_delay, by_shift = (each.to(paths.delays.dtype) for each in (by_delay, by_shift))
         by_shift = by_shift / by_shift.sum(-1, keepdim=True)
         given = prepared.evidence, paths, by_delay, by_shift, n0 / prepared.n0
         delays, shifts, posterior, explained = fused_solve(*given) or _solved(*given)
@@ -102,11 +103,11 @@ class WienerLayer(nn.Module):
 
     def _first(self, belief: SlotBelief, paths: Paths) -> tuple[Profile, Profile]:
         own: Any = _START if self.start is None else {k: v() for k, v in self.start.items()}
-        peak = belief.offsets and belief.offsets.timing_us.clamp(*_USUAL_US)[..., None]
-        apart = (paths.delays_us if peak is None else paths.delays_us - peak).abs()
+        peak = belief.ramp and belief.ramp.delay.clamp(*_USUAL_DELAYS)[..., None]
+        apart = (paths.delays if peak is None else paths.delays - peak).abs() / MICROSECOND
         delays = (-apart / own["early_us"]).exp()
         delays = delays + own["late_share"] * (-apart / own["late_us"]).exp()
-        shifts = (1 + (paths.shifts_hz / own["shift_hz"]).square()) ** -2
+        shifts = (1 + (paths.shifts / HERTZ / own["shift_hz"]).square()) ** -2
         gains = gains_of(belief)[..., None]
         return gains * delays / delays.sum(-1, keepdim=True), shifts.expand(*gains.shape[:2], -1)
 
@@ -142,8 +143,9 @@ class Wiener(ChannelStage):
         doubt: an element's noise grows by this times the power of its symbols' errors.
         spread: the share of a symbol's variance that is added to its energy.
         window: the subcarriers that are filtered together. All windows share the spectra.
-        most_delay_us, most_doppler_hz: paths beyond these count as noise. Left out, the shift is
-            700 Hz, or 1600 Hz where three DMRS positions or an SNR of 20 dB can show that much.
+        most_delay_us, most_doppler_hz: paths beyond these count as noise. Left out, they scale
+            with the grid. At 30 kHz they are 5 µs and 700 Hz, or 1600 Hz where three DMRS
+            positions or an SNR of 20 dB can show that much.
     """
 
     def __init__(
@@ -156,7 +158,7 @@ class Wiener(ChannelStage):
         doubt: float = 3.0,
         spread: float = 1.0,
         window: int = USUAL_WIDTH,
-        most_delay_us: float = 5.0,
+        most_delay_us: float | None = None,
         most_doppler_hz: float | None = None,
     ) -> None:
         rules = zip(*(refits(layers, step, inertia, network) for _ in range(2)), strict=True)
@@ -167,35 +169,25 @@ class Wiener(ChannelStage):
             scalar = Scalar(check_number(name, value, 0))
             self.layers[0].register_module(name, None if first else scalar)
         self.window = check_integer("window", window, USUAL_WIDTH // 4)
-        self.most_delay_us = check_number("most_delay_us", most_delay_us, 0, 100)
-        self.most_doppler_hz = most_doppler_hz
-        if most_doppler_hz is not None:
-            self.most_doppler_hz = check_number("most_doppler_hz", most_doppler_hz, 0, 1e5)
+        self.most_delay_us, self.most_doppler_hz = (
+            None if value is None else check_number(name, value, 0, most)
+            for name, value, most in (
+                ("most_delay_us", most_delay_us, 100),
+                ("most_doppler_hz", most_doppler_hz, 1e5),
+            )
+        )
 
     def prepare(self, belief: SlotBelief, slot: Slot) -> _Prepared:
-        (symbols, subcarriers), first = slot.y.shape[1:3], self.layers[0]
-        first_n0 = slot.n0 if belief.surveyed_n0 is None else belief.surveyed_n0
-        shift_hz = self._most_shift_hz(slot, first_n0)
-        paths = paths_within(
-            self.most_delay_us,
-            shift_hz,
-            symbols,
-            Windows.over(subcarriers, self.window),
-            slot.layout.subcarrier_spacing_khz,
-            slot.y.device,
-            working_type(slot.y, belief.n0),
-            is_sharp(first_n0),
-        )
+        first, (paths, span) = self.layers[0], self._paths(belief, slot)
         n0, basis = belief.n0.clamp_min(LEAST_N0), paths.basis
         colour, ramp, noise = None, None, n0.view(-1, 1, 1)
         if belief.colour is not None:
             colour = belief.colour.over(basis.windows)
             noise = noise * belief.colour.left_by(colour)
-        if belief.offsets is not None:
-            timing_us, frequency_hz = belief.offsets
-            moved = Offsets(timing_us - timing_us.clamp(*_USUAL_US), frequency_hz)
-            ramp = moved.ramp(slot.layout.seconds(n0), slot.layout.hertz(n0))
-        view = View(colour, ramp, (self.most_delay_us, shift_hz, self.window))
+        if belief.ramp is not None:
+            beyond = belief.ramp.delay - belief.ramp.delay.clamp(*_USUAL_DELAYS)
+            ramp = belief.ramp._replace(delay=beyond).over_slot(slot.y.shape[2])
+        view = View(colour, ramp, span)
         whitener = colour and colour.matrices(-0.5)[:, 0]
         if belief.llr is None:
             x, weight = slot.pilots[None], weight_of_pilots(belief, slot, noise)
@@ -215,14 +207,27 @@ class Wiener(ChannelStage):
     def soft_output(self, belief: SlotBelief, prepared: Any) -> SlotBelief:
         return with_channel(belief, belief.memory.posterior)
 
-    def _most_shift_hz(self, slot: Slot, n0: Float[Tensor, " D"]) -> float:
-        if self.most_doppler_hz is not None:
-            return self.most_doppler_hz
-        has_pilots = slot.pilots.flatten(1).any(1)
-        positions = (has_pilots & ~has_pilots.roll(1)).sum()
-        return (
-            _FAST_HZ if unanimous((positions >= _FAST_POSITIONS) | (n0 < _FAST_N0)) else _USUAL_HZ
+    def _paths(self, belief: SlotBelief, slot: Slot) -> tuple[Paths, tuple[float, ...]]:
+        """Also the values that decide them."""
+        (symbols, band), layout = slot.y.shape[1:3], slot.layout
+        place = slot.y.device, working_type(slot.y, belief.n0)
+        if (spacing_khz := layout.subcarrier_spacing_khz) is None:
+            return one_path(band, *place), ()
+        n0 = slot.n0 if belief.surveyed_n0 is None else belief.surveyed_n0
+        delay = (
+            _MOST_DELAY if self.most_delay_us is None else self.most_delay_us * spacing_khz / 1e3
         )
+        if self.most_doppler_hz is None:
+            has_pilots = slot.pilots.flatten(1).any(1)
+            positions = (has_pilots & ~has_pilots.roll(1)).sum()
+            is_fast = unanimous((positions >= _FAST_POSITIONS) | (n0 < _FAST_N0))
+            shift = _FAST_SHIFT if is_fast else _USUAL_SHIFT
+        else:
+            shift = self.most_doppler_hz * (1 + layout.cyclic_prefix) / (1e3 * spacing_khz)
+        paths = paths_within(
+            delay, shift, symbols, Windows.over(band, self.window), *place, is_sharp(n0)
+        )
+        return paths, (delay, shift, self.window)
 
 
 def weight_of_pilots(
