@@ -24,3 +24,9 @@ def test_a_reference_in_excels_code_page(tmp_path):
     text = "detector;snr_db;ber;source\r\nmmse;-1,5;0,02;Céspedes\r\n"
     (tmp_path / "r.csv").write_text(text, "cp1252")
     assert read_reference(tmp_path / "r.csv", 0, "ber", False) == [("mmse", "Céspedes", -1.5, 0.02)]
+
+
+def test_an_upper_limit_in_an_earlier_results_file_is_no_point(tmp_path):
+    rows = "detector,snr_db,upper_limit,block_errors,bler", "a,0,0,5,0.1", "a,2,0,0,0.2"
+    (tmp_path / "results.csv").write_text("\n".join(rows))
+    assert read_reference(tmp_path / "results.csv", 0, "ber", True) == [("a", "", 0, 0.1)]

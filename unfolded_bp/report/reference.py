@@ -9,6 +9,8 @@ from unfolded_bp.tools.delimited import as_float, from_text_cell, read_rows
 from unfolded_bp.tools.files import SHIPPED
 from unfolded_bp.tools.presets import spelling
 
+_ERRORS = {"ber": "biterrors", "ser": "symbolerrors", "bler": "blockerrors"}
+
 
 class Mark(NamedTuple):
     detector: str
@@ -37,7 +39,9 @@ def read_reference(name: str | Path, offset_db: float, metric: str, is_coded: bo
         row, where = dict(zip(header, cells, strict=False)), f"{path}, line {number}"
         if any(cells[len(header) :]):
             raise UsageError(f"{where} has {len(cells)} cells, and the header {len(header)}")
-        if names == header or row.get(metric) == "" or row.get("upperlimit") == "1":
+        # Up to version 4, results.csv held the upper limit of a rate without errors.
+        is_limit = row.get("upperlimit") == "1" and metric != "bler"
+        if names == header or row.get(metric) == "" or is_limit or row.get(_ERRORS[metric]) == "0":
             continue
         snr_db, rate = (as_float(row.get(column, ""), where) for column in (axis, metric))
         if not (0 <= rate <= 1 and math.isfinite(snr_db)):

@@ -187,9 +187,8 @@ class Results:
 
 
 def _rates(name: str, count: ErrorCount) -> dict[str, float]:
-    """A rate and its interval. Without errors the rate is the upper limit, never 0."""
     low, high = count.interval()
-    return {name: count.rate or high, f"{name}_low": float(low), f"{name}_high": high}
+    return {name: count.rate, f"{name}_low": float(low), f"{name}_high": high}
 
 
 def _throughput(tally: Tally) -> dict[str, float | None]:
