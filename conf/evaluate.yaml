@@ -18,7 +18,7 @@ sweep:
   start: -8
   step: 1
   stop: 30
-  rate: 1.0e-4 # the error rate of interest; BLER on a coded link
+  rate: null # the error rate of interest; null: 1e-4, or with `plot` each run's own
 stop:
   bit_errors: 500
   block_errors: 200

@@ -46,7 +46,7 @@ def test_a_run_leaves_its_table_figures_and_events(command):
 
     silent = rows[3]
     assert (silent["bit_errors"], silent["upper_limit"]) == ("0", "1")
-    assert float(silent["ber"]) == float(silent["ber_high"]) > 0
+    assert float(silent["ber"]) == float(silent["ser"]) == 0 < float(silent["ber_high"])
     curve = [(snr, tally.bits) for snr, tally in Results.load(run.out).curve("bound")]
     marks = error_rate_figure({"bound": curve}, Look(), "").axes[0].lines
     assert marks[1].get_marker() == "v"
@@ -93,6 +93,12 @@ def test_separate_runs_are_drawn_together_without_simulating(command, monkeypatc
     run = command("evaluate", "plot=[a,b]", pictures=True)
     assert "40 users" in run.printed
     assert (run.out / "ber.pdf").exists()
+
+
+def test_a_run_is_drawn_with_the_rate_that_it_stored_unless_another_is_given(command):
+    command("evaluate", "detector=mmse", "sweep.rate=0.1", out="a")
+    assert "at BER 0.1," in command("evaluate", "plot=[a]", out="b").printed
+    assert "at BER 0.02," in command("evaluate", "plot=[a]", "sweep.rate=0.02", out="c").printed
 
 
 def test_table_1_has_the_papers_operation_counts(command, monkeypatch):

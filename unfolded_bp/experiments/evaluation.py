@@ -105,7 +105,7 @@ def evaluate(
     if snr_db is None:
         grid = construct(SnrGrid.sweep, sweep or {})
     else:
-        grid = SnrGrid.listed(snr_db, (sweep or {}).get("rate", 1e-4))
+        grid = SnrGrid.listed(snr_db, (sweep or {}).get("rate"))
     axis, seed = check_choice("snr_axis", snr_axis, AXES), check_integer("seed", seed, 0)
     offset_db = axis_offset_db(axis, link.information_bits, link.total_power)
     marks = (

@@ -13,6 +13,7 @@ from unfolded_bp.report import curves, terminal
 from unfolded_bp.report.reference import read_reference
 from unfolded_bp.report.results import Results
 from unfolded_bp.simulation.link import Link
+from unfolded_bp.simulation.stopping import chosen_rate
 from unfolded_bp.tools.files import as_list, merged
 
 
@@ -36,9 +37,10 @@ def replot(settings: Settings, out: Path) -> None:
     metric, marks = "ser" if "ser" in (settings["metric"], first.metric) else "ber", []
     if settings["reference"] is not None:
         marks = read_reference(settings["reference"], first.axis_offset_db, metric, first.is_coded)
+    for results in runs:
+        results.metric, results.rate = metric, chosen_rate(settings["sweep"]["rate"], results.rate)
     with folder.claimed(out, {"command": "plot", "plot": settings["plot"]}, settings):
         for path, results in zip(folders, runs, strict=True):
-            results.metric, results.rate = metric, settings["sweep"]["rate"]
             print(f"{path}: {results.title}", *terminal.crossings(results), sep="\n")
         titles = {results.title for results in runs}
         title = settings["title"] or (titles.pop() if len(titles) == 1 else "")

@@ -45,19 +45,24 @@ class SnrGrid:
 
     @classmethod
     def sweep(
-        cls, start: float = -8, step: float = 1, stop: float = 30, rate: float = 1e-4
+        cls, start: float = -8, step: float = 1, stop: float = 30, rate: float | None = None
     ) -> "SnrGrid":
         start = check_number("sweep.start", start, -SNR_LIMIT_DB, SNR_LIMIT_DB)
         span = check_number("sweep.stop", stop, start, SNR_LIMIT_DB) - start
         if check_number("sweep.step", step) <= span / MOST_POINTS:
             raise UsageError(f"sweep.step must be above 0 and give at most {MOST_POINTS} points")
         snrs = tuple(evenly_spaced(start, step, stop))
-        return cls(snrs, check_number("sweep.rate", rate, 0, 1), ends_early=True)
+        return cls(snrs, chosen_rate(rate), ends_early=True)
 
     @classmethod
-    def listed(cls, snr_db: Any, rate: float) -> "SnrGrid":
+    def listed(cls, snr_db: Any, rate: float | None) -> "SnrGrid":
         snrs = tuple(dict.fromkeys(snr_list(snr_db)))
-        return cls(snrs, check_number("sweep.rate", rate, 0, 1), ends_early=False)
+        return cls(snrs, chosen_rate(rate), ends_early=False)
 
     def ends_curve(self, count: ErrorCount) -> bool:
         return self.ends_early and (count.errors == 0 or count.interval().high < self.rate)
+
+
+def chosen_rate(given: float | None, usual: float = 1e-4) -> float:
+    """The error rate of interest."""
+    return usual if given is None else check_number("sweep.rate", given, 0, 1)
