@@ -1,6 +1,7 @@
 """Received resource grids, in any of the formats that channels come in."""
 
 import math
+from itertools import permutations
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from unfolded_bp.channels.stored.variables import Sought, choose_array
 from unfolded_bp.errors import UsageError, check_choice
 
 _SLOT_SYMBOLS, _MOST_SUBCARRIERS = 14, 3300
+_PROPOSED = 4
 _ORDER = ["parts", "slots", "symbols", "subcarriers", "antennas"]
 _MATLAB = ["subcarriers", "symbols", "antennas", "slots"]
 _OURS, _SIONNA = _ORDER[1:], ["slots", "antennas", "antennas", "symbols", "subcarriers"]
@@ -109,11 +111,20 @@ class Grids:
         known += [_OURS[:3]] * (count == 3)
         fitting = list(dict.fromkeys(tuple(axes) for axes in known if self._fits(axes)))
         if len(fitting) != 1:
-            examples = "; or ".join(
-                f"link.axes={typed(axes)}" for axes in fitting or [tuple(matlab)]
-            )
+            if not (proposed := fitting or self._fitting_orders()):
+                raise self._misfit("fits the settings in no order of its axes")
+            examples = "; or ".join(f"link.axes={typed(axes)}" for axes in proposed[:_PROPOSED])
             raise self._misfit(f"needs its axes named, as in {examples}")
         return list(fitting[0])
+
+    def _fitting_orders(self) -> list[tuple[str, ...]]:
+        """Of the axes that are neither symbols nor subcarriers, the last is taken for antennas."""
+        count, orders = len(self._array.shape), []
+        for symbols, subcarriers in permutations(range(count), 2):
+            others = iter(["slots"] * (count - 3) + ["antennas"])
+            names = {symbols: "symbols", subcarriers: "subcarriers"}
+            orders.append(tuple(names.get(axis) or next(others) for axis in range(count)))
+        return [axes for axes in orders if self._fits(list(axes))]
 
     def _misfit(self, problem: str) -> UsageError:
         symbols, subcarriers, carrier = self._extent
