@@ -120,7 +120,6 @@ class SpectralBp(FusedStage):
         selected = selected.unsqueeze(2)
         if needs_derivative(observation.h):
             return Undecomposed(groups, selected, n0)
-        # The SVD gives the eigenvectors without squaring the condition number.
         vectors, singular, _ = thin_svd(groups.selected)
         xi = vectors.mH @ groups.xi
         return Spectrum(

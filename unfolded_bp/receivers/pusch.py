@@ -72,9 +72,9 @@ class PuschReceiver(nn.Module):
         self._is_list = isinstance(pusch_transmitter, list | tuple)
         transmitters = list(pusch_transmitter) if self._is_list else [pusch_transmitter]
         sent, self._standard, self._counts = _grants(transmitters)
-        self.iterations, first = check_integer("iterations", iterations), transmitters[0]
+        iterations, first = check_integer("iterations", iterations), transmitters[0]
         whole = Allocation.around(each.allocation for each in sent)
-        self.uplink = uplink_of(sent, whole, "fused", self.iterations, first.device)
+        self.uplink = uplink_of(sent, whole, "fused", iterations, first.device)
         self.layout, self.resource_grid = self.uplink.layout, first.resource_grid
         if device is not None and torch.device(device) != torch.device(first.device):
             raise UsageError(f"device={device}, and the transmitter is on {first.device}: use one")
