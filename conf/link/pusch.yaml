@@ -32,6 +32,7 @@ link:
   top_timing_offset_us: 0
   top_frequency_offset_hz: 0
   offset_domain: frequency
+  phase_noise_deg: 0 # the rms change of each user's phase in a symbol
   interferers: 0
   interference_db: 10 # of each, above the noise
   interference_band: null

@@ -165,3 +165,13 @@ def test_a_file_gives_other_samples_to_an_interferer(tmp_path):
 def test_a_bad_key_is_refused_by_its_cause(options, cause):
     with pytest.raises(ubp.UsageError, match=cause):
         ubp.SlotLink(ubp.Rayleigh(4, 2), pusch=options)
+
+
+def test_phase_noise_is_a_random_walk_that_leaks_between_subcarriers():
+    batch = ubp.SlotLink(ubp.Rayleigh(1, 1), pusch={"prbs": 8, "phase_noise_deg": 6}).draw(400, 200)
+    step = math.radians(6) ** 2
+    # A symbol's mean phase moves by two thirds of that, and a sixth of it leaks.
+    turns = (batch.h[:, 1:] / batch.h[:, :-1]).angle()
+    assert float(turns.square().mean()) == pytest.approx(2 / 3 * step, rel=0.06)
+    leak = noise_of(batch) / batch.h[..., 0]
+    assert float(leak.abs().square().mean()) == pytest.approx(step / 6, rel=0.06)

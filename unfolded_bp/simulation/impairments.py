@@ -23,6 +23,7 @@ _INTERFERERS_SEND = Constellation(4)
 _RANGES = {
     "top_timing_offset_us": (0, 8),  # less than a symbol, at any spacing
     "top_frequency_offset_hz": (0, 1e5),
+    "phase_noise_deg": (0, 180),
     "interference_db": (-60, 80),
     "n0_error_db": (-100, 100),
 }
@@ -39,6 +40,7 @@ class Impairments:
     top_timing_offset_us: float = 0
     top_frequency_offset_hz: float = 0
     offset_domain: str = "frequency"
+    phase_noise_deg: float = 0
     interferers: int = 0
     interference_db: float = 10
     interference_band: Any = None
@@ -79,6 +81,7 @@ class Impairments:
         shown = {
             f"{self.interferers} x {self.interference_db:g} dB of interference": self.interferers,
             offsets: self.has_offsets,
+            f"{self.phase_noise_deg:g}° of phase noise": self.phase_noise_deg,
             "N0 not given": not self.gives_n0,
             users: len(self.counted) + len(self.silent) < self.slot.users,
         }
@@ -112,6 +115,19 @@ class Impairments:
             self.top_timing_offset_us * late[:, self.slot.owners],
             self.top_frequency_offset_hz * high[:, self.slot.owners],
         )
+
+    def through_oscillators(
+        self, x: Complex[Tensor, "D S F M"], generator: torch.Generator
+    ) -> tuple[Complex[Tensor, "D S F M"], Complex[Tensor, "D S 1 M"]]:
+        """What the users send while their phases take random walks, and each symbol's mean turn.
+
+        A walk goes on from sample to sample, so subcarriers also leak into each other.
+        """
+        (slots, symbols, band, _), place = x.shape, {"generator": generator, "device": x.device}
+        steps = torch.randn(slots, symbols * band, self.slot.users, **place)  # type: ignore[call-overload]
+        walk = (math.radians(self.phase_noise_deg) / band**0.5 * steps).cumsum(1)
+        turn = torch.exp(1j * walk[..., self.slot.owners]).view(x.shape)
+        return torch.fft.fft(torch.fft.ifft(x, dim=2) * turn, dim=2), turn.mean(2, keepdim=True)
 
     def interference(
         self, h: Complex[Tensor, "D #S #F N I"], n0: Float[Tensor, " D"], generator: torch.Generator

@@ -212,11 +212,14 @@ class SlotLink(AnyLink):
         """`batch.y` is its noise so far. What is drawn here comes last, and so changes no slot."""
         h, grid = batch.h * constant(impairments.gains, batch.true_n0), impairments.slot.grid
         offsets, interference = impairments.offsets(len(drops), generator), None
-        turned = impairments.turned(h, offsets)
+        turned, x, turn = impairments.turned(h, offsets), batch.x, None
+        if impairments.phase_noise_deg:
+            x, turn = impairments.through_oscillators(x, generator)
         if impairments.offset_domain == "time":
-            y = offset_in_time(h * batch.x[..., None, :], offsets, grid) + batch.y
+            y = offset_in_time(h * x[..., None, :], offsets, grid) + batch.y
         else:
-            y = _through(turned, batch.x) + batch.y
+            y = _through(turned, x) + batch.y
+        turned = turned if turn is None else turned * turn[..., None, :]
         if count := impairments.interferers:
             beyond = slice(max(impairments.slot.layers), None)
             others = torch.cat([each.h for each in self._draws(drops, generator, beyond)], -1)

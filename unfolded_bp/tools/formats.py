@@ -11,11 +11,11 @@ from typing import Any
 from unfolded_bp.errors import UsageError
 from unfolded_bp.tools.files import write_atomically
 
-EXPERIMENT = 4  # a 5G link names each user's block size and base graph
-COUNTS = 4  # a tally of 5G slots has the deliveries
+EXPERIMENT = 5  # its receivers are the corrected ones
+COUNTS = 5  # in results.csv, a rate without errors is 0
 CHECKPOINT = 3  # validations hold the cross-entropy, and are of the corrected detectors
 WEIGHTS = 3  # it adds receivers, and a modulation for each user. Other weights are written as 2
-RECORDING = 2  # it adds lists of grants, and slots that were skipped
+RECORDING = 3  # it adds the slots in which a user was silent
 COMPLEXITY = 1
 
 # Weights of version 1 and the presets name these without `ubp.`, so no user's class may take them.
@@ -30,6 +30,7 @@ ADDED = {
     "*code.outer_iterations": 1,
     "*code.decoder": "sionna",
     "*link.transmissions": 1,
+    "*link.phase_noise_deg": 0,
     "training.loss": "cross_entropy",
     "training.layer_by_layer": False,
     "training.accumulated": ANYTHING,
