@@ -1,5 +1,6 @@
 """`fit` with a user's losses, optimisers, limits and mixes."""
 
+import errno
 from dataclasses import replace
 from functools import partial
 
@@ -136,3 +137,23 @@ def test_a_coded_link_trains_without_its_decoder_and_says_so():
     coded = replace(LINK, code={"rate": 0.5, "length": 32})
     with pytest.warns(ubp.DetectorWarning, match="fit does not decode"):
         assert fit(link=coded, steps=1, channels_per_step=2).scores[-1][0] == 1
+
+
+SMALL = {"steps": 1, "validation_vectors": 50}
+
+
+def test_a_deterministic_training_leaves_pytorchs_switch_as_it_was():
+    link, detector = ubp.Link(ubp.OneRing(16, 8)), ubp.load_detector("layered_learned")
+    ubp.fit(detector, link, trainer={"deterministic": True}, **SMALL)
+    assert not torch.are_deterministic_algorithms_enabled()
+
+
+def test_a_full_disk_under_tensorboard_names_its_file(tmp_path, monkeypatch, capfd):
+    def fill_up(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr("tensorboard.summary.writer.record_writer.RecordWriter.write", fill_up)
+    link, detector = ubp.Link(ubp.OneRing(16, 8)), ubp.load_detector("layered_learned")
+    with pytest.raises(OSError, match=r"No space left .*events\.out\.tfevents"):
+        ubp.fit(detector, link, out=tmp_path, **SMALL)
+    assert "Traceback" not in capfd.readouterr().err

@@ -1,10 +1,13 @@
 """Where the configuration lies, and how files are written and read without loss."""
 
+import errno
 import importlib
 import json
 import os
 import pkgutil
-from collections.abc import Mapping
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -15,6 +18,7 @@ _PACKAGE = Path(__file__).resolve().parent.parent
 # A wheel carries conf/ inside the package; a clone has it beside the package.
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 SHIPPED = _PACKAGE / "shipped"
+_FULL = (errno.ENOSPC, errno.EDQUOT)
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:
@@ -30,6 +34,25 @@ def write_atomically(path: Path, content: str | bytes) -> None:
         raise OSError(error.errno, error.strerror, str(path)) from error
     finally:
         partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def naming_the_events(folder: Path) -> Iterator[None]:
+    """TensorBoard writes in a thread, and on a full disk fails twice without naming its file."""
+    before = threading.excepthook
+
+    def is_full(error: BaseException | None) -> bool:
+        return isinstance(error, OSError) and error.errno in _FULL and error.filename is None
+
+    threading.excepthook = lambda failure: None if is_full(failure.exc_value) else before(failure)
+    try:
+        yield
+    except OSError as error:
+        if is_full(error):
+            error.filename = str(folder / "events.out.tfevents.*")
+        raise
+    finally:
+        threading.excepthook = before
 
 
 def read_text(path: Path, or_windows: bool = False) -> str:

@@ -143,6 +143,17 @@ def train(trainer: lightning.Trainer, learner: Learner) -> None:
 
 
 @contextmanager
+def keeping_switches() -> Iterator[None]:
+    """Lightning's `deterministic` and `benchmark` change the whole process, and for good."""
+    mode, benchmark = torch.get_deterministic_debug_mode(), torch.backends.cudnn.benchmark
+    try:
+        yield
+    finally:
+        torch.set_deterministic_debug_mode(mode)
+        torch.backends.cudnn.benchmark = benchmark
+
+
+@contextmanager
 def _quiet() -> Iterator[None]:
     logger = logging.getLogger("lightning.pytorch")
     level = logger.level
