@@ -9,7 +9,12 @@ from unfolded_bp.receivers.receiver import Receiver
 from unfolded_bp.tools.files import SHIPPED
 from unfolded_bp.tools.tensors import seeded
 
-_FREE = ("detector", "stand_in")  # options of a stage that may differ from the shipped ones
+# Options of a stage that may differ from the shipped ones: detectors, and what holds no weights.
+_DETECTORS = ("detector", "stand_in")
+_FREE = (
+    *(*_DETECTORS, "window", "most_delay_us", "most_doppler_hz"),
+    *("cell", "reach", "drift", "recheck", "iterations"),
+)
 
 
 def load_receiver(source: Source, *, backend: str = "auto", seed: int | None = None) -> Receiver:
@@ -55,13 +60,13 @@ def _with_shipped_weights(receiver: Receiver, preset: str) -> Receiver:
     )
     if list(ours.items()) != list(theirs.items()):
         raise UsageError(
-            f"the shipped weights fit {preset} only as it is, but for its detectors: set "
-            "pretrained=false to change it"
+            f"the shipped weights fit {preset} only as it is, but for {', '.join(_FREE)}: set "
+            "pretrained=false to change more"
         )
     changed = tuple(
         f"stages.{name}.layers.0.{key}."
         for name, stage in receiver.description["stages"].items()
-        for key in _FREE
+        for key in _DETECTORS
         if stage.get(key) != shipped.description["stages"][name].get(key)
     )
     values = {k: v for k, v in weights.values_of(shipped).items() if not k.startswith(changed)}
