@@ -35,7 +35,8 @@ def power(z: Complex[Tensor, "*shape"]) -> Float[Tensor, "*shape"]:
 
 def energy_of(z: Complex[Tensor, "*shape K"]) -> Float[Tensor, "*shape"]:
     """`power` summed over the last axis, in a fraction of its time."""
-    return torch.view_as_real(z.resolve_conj()).flatten(-2).square().sum(-1)
+    squares = torch.view_as_real(z.resolve_conj()).flatten(-2).square()
+    return squares @ squares.new_ones(squares.shape[-1])
 
 
 def real_form(a: Complex[Tensor, "*batch R C"]) -> Float[Tensor, "*batch 2*R 2*C"]:

@@ -24,6 +24,9 @@ mix:
   - { snr_db: [5, 25], system: { antennas: 8, users: 4 }, link: { dmrs_additional: 0, top_frequency_offset_hz: 200 }, channel: { top_speed: 15 } }
   - { snr_db: [8, 35], system: { antennas: 8, users: 3 }, link: { mcs: 20 }, channel: { kind: cdl, profile: [B, D, E], delay_spread_ns: [10, 1000], top_speed: 120 } }
   - { snr_db: [10, 35], system: { antennas: 4, users: 3 }, link: { prbs: 2, mcs: 24, subcarrier_spacing_khz: 15, dmrs_type: 2, dmrs_additional: 2, top_timing_offset_us: 1 }, channel: { kind: uma, top_speed: 40, indoor_share: 0 } }
+  # Oscillators.
+  - { snr_db: [-1, 4], system: { antennas: 8, users: 2 }, link: { prbs: 8, phase_noise_deg: 8 } }
+  - { snr_db: [9, 16], system: { antennas: 8, users: 3 }, link: { prbs: 6, mcs: 24, phase_noise_deg: 4 } }
   # High SNRs, at which errors of the model outweigh the noise.
   - { snr_db: [28, 48], system: { antennas: 8, users: 6 }, link: { prbs: 2, mcs: 22, dmrs_additional: 0 }, channel: { kind: kronecker, receive: 0.98, transmit: 0 } }
   - { snr_db: [22, 34], system: { antennas: 4, users: 4 }, link: { prbs: 4, mcs: 22, mcs_table: 2, dmrs_additional: 0, cdm_groups: 1, silent: [0, 1], interferers: 2, interference_band: [1, 2] }, channel: { top_speed: 1 } }
@@ -34,7 +37,7 @@ mix:
     channel: { kind: one_ring }
     code: { rate: 0.75, length: 288 }
 training:
-  steps: 1260
+  steps: 1380
   learning_rate: 0.01
   validations: 1 # a few slots at high SNRs would otherwise choose weights that have not settled
   validation_vectors: 24000

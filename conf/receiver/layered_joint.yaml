@@ -2,11 +2,14 @@
 # weights serve every size, band and modulation.
 name: layered_joint
 pretrained: layered_joint
-learn: [start, delays, shifts, beams, neighbours, data.doubt, data.spread, error_gain, first.feedback]
+learn: [start, delays, shifts, beams, neighbours, step, margin, data.doubt, data.spread, error_gain,
+  first.feedback]
+fallback: [ls_irc, ls_mmse]
 stages:
   survey: { family: Survey }
   pilots: { family: Wiener, layers: 2, network: 12 }
   noise: { family: Noise }
+  phase: { family: Phase, layers: 3 }
   white_pilots: { family: Wiener, layers: 1, network: 12 }
   pilot_beams: { family: Beams, layers: 2, network: 12 }
   first:

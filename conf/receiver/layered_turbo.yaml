@@ -2,12 +2,14 @@
 # and are the search's prior.
 name: layered_turbo
 pretrained: layered_turbo
-learn: [start, delays, shifts, beams, neighbours, data.doubt, data.spread, error_gain,
+learn: [start, delays, shifts, beams, neighbours, step, margin, data.doubt, data.spread, error_gain,
   decoder.feedback, prior_gain]
+fallback: [ls_irc, ls_mmse]
 stages:
   survey: { family: Survey }
   pilots: { family: Wiener, layers: 2, network: 12 }
   noise: { family: Noise }
+  phase: { family: Phase, layers: 3 }
   white_pilots: { family: Wiener, layers: 1, network: 12 }
   pilot_beams: { family: Beams, layers: 2, network: 12 }
   first:

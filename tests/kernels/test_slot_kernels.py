@@ -8,6 +8,8 @@ import unfolded_bp as ubp
 from unfolded_bp.layers.channel import eigen, elements, modes
 from unfolded_bp.layers.channel.profiles import refits
 from unfolded_bp.layers.mixture import Mixture
+from unfolded_bp.receivers.inputs import SlotCall
+from unfolded_bp.receivers.scaling import scaled_slot
 from unfolded_bp.tools.backend import using_backend
 
 # Streams, subcarriers, antennas and dB: less than a vector, overlapping windows, and many modes.
@@ -106,7 +108,8 @@ def test_the_colour_of_a_narrow_interferer_equals_the_definition(subcarriers, an
     )
     with torch.no_grad():
         before = receiver.trace(y, layout, n0)[2]
-    found, expected = on_both(lambda: receiver.layers[3](before.belief, before.slot).colour)
+    slot = scaled_slot(SlotCall.of(y, layout, n0), y.dtype)
+    found, expected = on_both(lambda: receiver.layers[3](before.belief, slot).colour)
     assert found.powers.max() > 3 and torch.equal(found.drift.numbers, expected.drift.numbers)
     torch.testing.assert_close(found.matrices(1), expected.matrices(1), rtol=1e-2, atol=1e-2)
 

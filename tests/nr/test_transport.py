@@ -119,7 +119,7 @@ def test_transport_blocks_decode_as_sionnas_do(options):
 def test_the_decoder_fills_in_erased_bits_where_they_were_sent(options):
     batch = ubp.SlotLink(ubp.Rayleigh(2, 2), pusch=options).draw(1, 0.0)
     erased = torch.rand(batch.bits.shape, generator=torch.Generator().manual_seed(0)) < 0.1
-    added = batch.layout.code.extrinsic((8.0 * batch.bits - 4) * ~erased, 20)
+    added = batch.layout.code.extrinsic_and_blocks((8.0 * batch.bits - 4) * ~erased, 20)[0]
     assert erased.sum() > 4000 and torch.equal(added > 0, batch.bits)
 
 

@@ -9,7 +9,7 @@ from slots import bit_errors, comb_layout, send
 import unfolded_bp as ubp
 
 pytestmark = pytest.mark.usefixtures("no_gradients")
-OWN_ESTIMATES = ["layered_joint"]
+OWN_ESTIMATES = ["layered_joint", "ls_irc"]
 
 
 @pytest.mark.parametrize("name", OWN_ESTIMATES)

@@ -151,6 +151,9 @@ def test_shipped_weights_stay_with_another_detector_and_with_nothing_else(joint)
     untrained = ubp.load_receiver({"preset": "layered_joint", "pretrained": False})
     assert weights.values_of(joint).items() <= other.items()
     assert joint.layer_values() != untrained.layer_values()
+    stages = {name: {"most_doppler_hz": 1600} for name in ("pilots", "white_pilots", "data")}
+    wider = ubp.load_receiver({"preset": "layered_joint", "stages": stages})
+    assert weights.values_of(wider) == weights.values_of(joint)
     with pytest.raises(ubp.UsageError, match="pretrained=false"):
         ubp.load_receiver({"preset": "layered_joint", "stages": {"data": {"layers": 7}}})
 
@@ -206,7 +209,8 @@ WIENER, DETECT = {"family": "Wiener"}, {"family": "Detect", "detector": "mmse"}
         ({"stages": {"a": WIENER, "b": DETECT | {"layers": 2}}}, "one layer"),
         ({"stages": {"a": WIENER | {"windw": 2}, "b": DETECT}}, "valid: .*window"),
         ({"stages": {"a": WIENER, "b": DETECT | {"detector": "bound"}}}, "simulation only"),
-        ({"stages": {"a": WIENER, "b": DETECT}, "fallback": "mmse"}, "key of a receiver"),
+        ({"stages": {"a": WIENER, "b": DETECT}, "universal": True}, "key of a receiver"),
+        ({"stages": {"a": WIENER, "b": DETECT}, "fallback": "mmse"}, "valid: ls_irc, ls_mmse"),
     ],
 )
 def test_a_bad_description_is_refused_by_its_cause(source, cause):

@@ -36,8 +36,17 @@ class Decoder(NamedTuple):
 
     def extrinsic(self, llr: Buffer, iterations: int) -> Buffer:
         """What the code adds to each bit's LLR."""
-        limited = llr.detach().float().clamp(-LARGEST_LLR, LARGEST_LLR)
-        return self._posterior(limited, iterations, self.code.places(llr.shape[-1])) - limited
+        return self.both(llr, iterations)[1]
+
+    def both(self, llr: Buffer, iterations: int) -> tuple[Float[Tensor, "*words K"], Buffer]:
+        """`message` and `extrinsic`, from one decoding."""
+        limited, size = (
+            llr.detach().float().clamp(-LARGEST_LLR, LARGEST_LLR),
+            self.code.message_bits,
+        )
+        wanted = np.concatenate((np.arange(size), self.code.places(llr.shape[-1])))
+        found = self._posterior(limited, iterations, wanted)
+        return found[..., :size], found[..., size:] - limited
 
     @torch.no_grad()
     def _posterior(self, llr: Buffer, iterations: int, wanted: np.ndarray) -> Tensor:

@@ -35,7 +35,6 @@ def checked(
             raise UsageError(f"the stage {name!r} needs a `family` and a number of `layers`")
         if not str(name).isidentifier() or hasattr(nn.ModuleDict(), name):
             raise UsageError(f"{name!r} cannot name a stage: choose another single word")
-    check_choice("fallback", description.get("fallback"), ("mmse", None, False))
     lists = {"learn": as_list(learn)}
     if "tie" in description:
         lists["tie"] = as_list(description["tie"])

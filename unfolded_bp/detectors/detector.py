@@ -67,6 +67,7 @@ class Detector(Model):
         backend: str = "auto",
     ) -> None:
         super().__init__(checked(description))
+        check_choice("fallback", self.description.get("fallback"), ("mmse", None, False))
         self.constellation = (mixture := Mixture.of(bits_per_symbol)).largest
         self.backend = check_choice("backend", backend, BACKENDS)
         stages = build_stages(self.description, all_families(), self.constellation)

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from unfolded_bp.errors import UsageError
 from unfolded_bp.modulation import Constellation
-from unfolded_bp.planes import from_planes
+from unfolded_bp.planes import from_planes, to_planes
 from unfolded_bp.tools.backend import by_kernel
 from unfolded_bp.tools.files import as_list
 from unfolded_bp.tools.tensors import constant
@@ -78,6 +78,40 @@ class Mixture:
 
         parts = self._by_user(both)
         return from_planes(parts[..., :2].mT), parts[..., 2]
+
+    def posterior(
+        self, z: Complex[Tensor, "*batch M"], precision: Float[Tensor, "*batch M"]
+    ) -> tuple[Complex[Tensor, "*batch M"], Float[Tensor, "*batch M"]]:
+        """The mean and the variance of x, given z = x + Gaussian noise."""
+        p = torch.stack((precision, precision), -1)
+        q = 2 * p * torch.view_as_real(z)
+
+        def both(qam: Constellation) -> Tensor:
+            powers = torch.stack((levels := qam.levels(p), levels.square()))
+            logits = powers.T @ torch.stack((q, -p)).flatten(1)
+            return (powers @ logits.softmax(0)).view(2, *p.shape)
+
+        mean, square = self._by_user(both)
+        variance = (square - mean.square()).clamp_min(0)
+        return torch.view_as_complex(mean), variance[..., 0] + variance[..., 1]
+
+    def fit(
+        self, z: Complex[Tensor, "*batch M"], variance: Float[Tensor, "*batch M"]
+    ) -> tuple[Float[Tensor, "*batch M"], Float[Tensor, "*batch M"]]:
+        """Of z = x + Gaussian noise: ln(pi p(z)), and the posterior mean of |z - x|^2."""
+        planes, precision = to_planes(z), 1 / variance[..., None, :]
+
+        def both(qam: Constellation) -> Tensor:
+            distances = (planes - qam.levels(planes).view(-1, *[1] * planes.ndim)).square()
+            nearest = distances.amin(0)
+            weights = (precision * (nearest - distances)).clamp_min(-40).exp()
+            likelihood = (weights.mean(0).log() - precision * nearest).sum(-2) - variance.log()
+            return torch.stack(
+                (likelihood, ((weights * distances).sum(0) / weights.sum(0)).sum(-2)), -1
+            )
+
+        parts = self._by_user(both)
+        return parts[..., 0], parts[..., 1]
 
     def _by_user(self, make: Callable[[Constellation], Tensor]) -> Tensor:
         """`make` gives `[..., M, values]` as if all users had one constellation."""

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import accumulate, groupby
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -37,12 +37,18 @@ class Block(NamedTuple):
         """With the same change to the slots' axes of each tensor."""
         return Block(self.code, *map(change, (self.bits, self.crc, self.soft_bits)))
 
+    def with_passed(self, slots: Any, bits: Bool[Tensor, "some A"], crc: Tensor) -> "Block":
+        """With those of another decoding of some slots that pass, where these do not."""
+        if not (is_new := crc & ~self.crc[slots]).any():
+            return self
+        own_bits, own_crc = self.bits.clone(), self.crc.clone()
+        own_bits[slots] = bits.where(is_new[..., None], self.bits[slots])
+        own_crc[slots] |= crc
+        return self._replace(bits=own_bits, crc=own_crc)
+
     def after(self, earlier: "Block | None") -> "Block":
         """A block that has passed its CRC is never given up."""
-        if earlier is None:
-            return self
-        bits = earlier.bits.where((earlier.crc & ~self.crc)[..., None], self.bits)
-        return self._replace(bits=bits, crc=self.crc | earlier.crc)
+        return self if earlier is None else self.with_passed(..., earlier.bits, earlier.crc)
 
 
 class _Share(NamedTuple):
@@ -106,27 +112,44 @@ class SlotCode:
         return bits
 
     @torch.no_grad()
-    def decode(self, llr: Llrs, earlier: Earlier = None) -> list[Block]:
-        """Each user's block, from these LLRs and the soft bits of any earlier transmissions."""
+    def decode(
+        self, llr: Llrs, earlier: Earlier = None, wanted: Bool[Tensor, "D users"] | None = None
+    ) -> list[Block]:
+        """Each user's block, from these LLRs and the soft bits of any earlier transmissions.
+
+        Blocks that are not `wanted` cost no time, and fail their CRC.
+        """
         blocks: list[Block] = []
         for share in self._shares:
             code, soft = share.matching.code, share.combined(share.of(llr), earlier)
-            found = code.joined(Decoder(code.ldpc, self.decoder).message(soft, self.iterations))
-            by_user = zip(*(each.unbind(1) for each in (*found, soft)), strict=True)
+            decoder = Decoder(code.ldpc, self.decoder)
+            if wanted is None:
+                message = decoder.message(soft, self.iterations)
+            else:
+                message = soft.new_zeros(*soft.shape[:-1], code.ldpc.message_bits)
+                if (own := wanted[:, share.users]).any():
+                    message[own] = decoder.message(soft[own], self.iterations)
+            by_user = zip(*(each.unbind(1) for each in (*code.joined(message), soft)), strict=True)
             blocks += (Block(code, *each) for each in by_user)
         return blocks
 
     @torch.no_grad()
-    def extrinsic(self, llr: Llrs, iterations: int, earlier: Earlier = None) -> Llrs:
-        """What the code, a bit's repetitions and its earlier transmissions add to its LLR."""
-        added = torch.zeros_like(llr)
+    def extrinsic_and_blocks(
+        self, llr: Llrs, iterations: int, earlier: Earlier = None
+    ) -> tuple[Llrs, list[tuple[Bool[Tensor, "D A"], Bool[Tensor, " D"]]]]:
+        """What the code, a bit's repetitions and its earlier transmissions add to its LLR.
+
+        Also returns each user's block so far, and whether it passes its CRC.
+        """
+        added, blocks = torch.zeros_like(llr), list[tuple[Tensor, Tensor]]()
         for share in self._shares:
             matching, words = share.matching, share.of(llr)
             soft = share.combined(words, earlier)
-            by_code = Decoder(matching.code.ldpc, self.decoder).extrinsic(soft, iterations)
+            message, by_code = Decoder(matching.code.ldpc, self.decoder).both(soft, iterations)
             own = matching.selected(by_code) + (matching.selected(soft) - words)
             share.put(share.flipped(own), added)
-        return added
+            blocks += zip(*(each.unbind(1) for each in matching.code.joined(message)), strict=True)
+        return added, blocks
 
     @cached_property
     def _shares(self) -> list[_Share]:

@@ -16,7 +16,6 @@ from unfolded_bp.nr.uplink import Uplink
 from unfolded_bp.receivers.inputs import SlotCall
 from unfolded_bp.receivers.pieces import by_piece, is_stateless
 from unfolded_bp.receivers.reception import Reception
-from unfolded_bp.tools.backend import using_backend
 
 
 @dataclass(frozen=True)
@@ -85,8 +84,7 @@ def received_blocks(
     """One piece. The earlier soft bits enter the decoder, and also one inside the receiver."""
     soft_bits = [each and each.soft_bits for each in earlier] if any(earlier) else None
     reception = receiver(y, uplink.layout, n0, soft_bits=soft_bits)
-    with using_backend(receiver.backend):
-        blocks = uplink.code.decode(uplink.layout.at_data(reception.llr), soft_bits)
+    blocks = receiver.blocks_of(reception)
     return reception, [new.after(old) for new, old in zip(blocks, earlier, strict=True)]
 
 

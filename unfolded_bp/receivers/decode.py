@@ -7,9 +7,13 @@ from jaxtyping import Float
 from torch import Tensor, nn
 
 from unfolded_bp.errors import UsageError, check_integer, check_number
+from unfolded_bp.layers.channel.elements import residual_of
+from unfolded_bp.layers.channel.residuals import of_doubtful_symbols
 from unfolded_bp.layers.channel.stage import ChannelStage, Slot, SlotBelief, only_layer
 from unfolded_bp.layers.scalar import Scalar
-from unfolded_bp.receivers.detect import Detect, with_symbols
+from unfolded_bp.nr.code import SlotCode
+from unfolded_bp.planes import energy_of
+from unfolded_bp.receivers.detect import Detect, with_bursts, with_symbols
 
 _USUAL_AGREEMENT = 0.9  # a decoder that succeeds may overrule a few LLRs that are too sure
 
@@ -27,11 +31,32 @@ class DecodeLayer(nn.Module):
                 "this receiver has a decoder inside, and the layout has no code: take the layout "
                 "of a Pusch or of a coded SlotLink, or use layered_joint"
             )
-        assert belief.llr is not None
-        earlier = [slot.soft_bits] if slot.soft_bits else []  # only a `Pusch` has any
-        added = slot.layout.code.extrinsic(belief.llr, self.iterations, *earlier).to(belief.llr)
-        belief = replace(belief, prior=self.prior_gain() * _credible(added, belief.llr))
-        return with_symbols(belief, slot, self.feedback())
+        llr = belief.llr
+        assert llr is not None
+        if isinstance(code := slot.layout.code, SlotCode):
+            added, passed = code.extrinsic_and_blocks(llr, self.iterations, slot.soft_bits)
+            belief = replace(belief, passed=passed)
+        else:
+            added = code.extrinsic(llr, self.iterations)
+        prior = self.prior_gain() * _credible(added.to(llr), llr)
+        return _without_the_unfit(
+            with_symbols(replace(belief, prior=prior), slot, self.feedback()), slot
+        )
+
+
+@torch.no_grad()
+def _without_the_unfit(belief: SlotBelief, slot: Slot) -> SlotBelief:
+    """An element that holds other symbols than the code says must not serve as their pilot."""
+    if (layout := slot.layout).subcarrier_spacing_khz is None:
+        return belief
+    residual = residual_of(slot.y, belief.h, belief.x).view_as(slot.y)
+    if belief.colour is not None:
+        residual = belief.colour.whitened(residual[..., None])[..., 0]
+    noise = belief.with_excess(
+        belief.n0.view(-1, 1, 1) + belief.error.sum(-1) + of_doubtful_symbols(belief)
+    )
+    misfit = layout.at_data(energy_of(residual)) / residual.shape[-1]
+    return with_bursts(belief, slot, misfit, layout.at_data(noise))[0]
 
 
 @torch.no_grad()

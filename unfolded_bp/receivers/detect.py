@@ -3,21 +3,18 @@
 from dataclasses import replace
 from typing import Any
 
-import torch
-from jaxtyping import Complex, Float
+from jaxtyping import Float
 from torch import Tensor, nn
 
 from unfolded_bp.beams import BeamPlan, BeamRule, dft
 from unfolded_bp.errors import UsageError, check_choice, check_number, warn
+from unfolded_bp.layers.channel.bursts import bursts
 from unfolded_bp.layers.channel.elements import misfit_of
-from unfolded_bp.layers.channel.layout import SlotLayout
 from unfolded_bp.layers.channel.stage import ChannelStage, Slot, SlotBelief, only_layer
 from unfolded_bp.layers.scalar import Scalar
 from unfolded_bp.planes import power
 from unfolded_bp.receivers.any_modulation import AnyModulation
 from unfolded_bp.receivers.handover import handed_over
-
-_USUAL_MISFIT = 1.5  # over the assumed noise: what right decisions seldom leave in an OFDM symbol
 
 
 class DetectLayer(nn.Module):
@@ -45,29 +42,32 @@ class DetectLayer(nn.Module):
         prior = belief.prior if held.takes_prior else None
         llr = detector(y, h, n0, plan, prior=prior)
         if self.recheck and layout.subcarrier_spacing_khz is not None:
-            excess = (
-                _misfit(y, h, n0, llr if prior is None else llr + prior, layout) / _USUAL_MISFIT
-            )
-            if (excess > 1).any():
-                llr = detector(y, h, n0 * excess.clamp_min(1), plan, prior=prior)
+            x = layout.mixture.moments(llr.detach() if prior is None else (llr + prior).detach())[0]
+            misfit = misfit_of(y.detach()[:, None], h.detach()[:, None], x[:, None])
+            belief, rise = with_bursts(belief, slot, misfit, n0.detach())
+            if rise is not None:
+                own = d, _ = (rise > 1).nonzero(as_tuple=True)
+                given = (each.expand(*rise.shape, *each.shape[2:]) for each in (y, h, n0 * rise))
+                y, h, n0 = (each[own] for each in given)
+                plan, prior = plan and plan[d, 0], None if prior is None else prior[own]
+                llr = llr.index_put(own, detector(y, h, n0, plan, prior=prior))
+        if slot.is_lost is not None:
+            llr = llr * ~layout.at_data(slot.is_lost)[..., None, None]
         if layout.has_gaps:
             llr = llr * layout.at_data(slot.is_data[None])[..., None]
         return with_symbols(replace(belief, llr=llr), slot, self.feedback())
 
 
-@torch.no_grad()
-def _misfit(
-    y: Complex[Tensor, "D T N"],
-    h: Complex[Tensor, "D #T N M"],
-    n0: Float[Tensor, "D #T"],
-    llr: Float[Tensor, "D T M bits"],
-    layout: SlotLayout,
-) -> Float[Tensor, "D T"]:
-    """The power that the soft symbols leave of y, over N0, as a mean in each OFDM symbol."""
-    x = layout.mixture.moments(llr)[0]
-    left = layout.on_grid(misfit_of(y[:, None], h[:, None], x[:, None]) / n0)
-    counts = layout.is_data.any(-1).sum(1, keepdim=True).clamp_min(1).to(left)
-    return layout.at_data((left.sum(2, keepdim=True) / counts).expand_as(left))
+def with_bursts(
+    belief: SlotBelief, slot: Slot, misfit: Float[Tensor, "D T"], noise: Float[Tensor, "D #T"]
+) -> tuple[SlotBelief, Float[Tensor, "D T"] | None]:
+    """With more noise where the soft symbols leave more than `noise`, and any factor on that."""
+    layout = slot.layout
+    has_data = slot.is_data.any(-1)[None]
+    rise = bursts(layout.on_grid(misfit / noise), has_data, slot.y.shape[-1])
+    if rise is None or not ((rise := layout.at_data(rise)) > 1).any():
+        return belief, None
+    return replace(belief, excess=belief.with_excess(layout.on_grid((rise - 1) * noise))), rise
 
 
 class Detect(ChannelStage):
@@ -78,8 +78,8 @@ class Detect(ChannelStage):
         stand_in: a quicker detector that takes its place while the receiver trains.
         error_gain: a factor on the channel's error, where that is added to the noise.
         feedback: a factor on the LLRs from which the soft symbols are made.
-        recheck: whether to detect again with more noise in the OFDM symbols that its soft symbols
-            fit badly, as where the channel moves faster than its pilots show.
+        recheck: whether to detect again with more noise in the elements that its soft symbols fit
+            badly, as in a burst, or where the channel moves faster than its pilots show.
     """
 
     def __init__(

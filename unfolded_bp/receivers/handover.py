@@ -30,7 +30,7 @@ def handed_over(
         y = y - (h * pilots[..., None, :]).sum(-1)
         h, error = h * is_data[..., None, :], error * (is_data + power(pilots))
     error = error.sum(-1) if colour is None else error.sum(-1) / layout.at_data(colour.level)
-    return y, h, belief.n0[:, None] + error_gain * error
+    return y, h, layout.at_data(belief.with_excess(belief.n0.view(-1, 1, 1))) + error_gain * error
 
 
 def _mean_error(belief: SlotBelief, slot: Slot) -> Float[Tensor, " D"]:

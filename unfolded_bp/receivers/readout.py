@@ -1,6 +1,7 @@
 """What `Receiver.trace` gives for each layer."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +11,7 @@ from torch import Tensor
 from unfolded_bp.layers.channel.stage import ChannelStage, Slot, SlotBelief
 from unfolded_bp.receivers.detect import Detect
 from unfolded_bp.receivers.inputs import SlotCall
-from unfolded_bp.receivers.reception import callers_channel, callers_llr
+from unfolded_bp.receivers.reception import at_all_antennas, callers_channel, callers_llr
 from unfolded_bp.tools.backend import using_backend
 from unfolded_bp.tools.tensors import full_precision
 
@@ -31,6 +32,12 @@ class GroupReadout:
     def belief(self) -> SlotBelief:
         with full_precision(self._state.x.device), using_backend(self._backend):
             return self._stage.soft_output(self._state, self._prepared)
+
+    @property
+    def at_all_antennas(self) -> SlotBelief:
+        size, belief = self.slot.y.shape[:3], self.belief
+        h, error = at_all_antennas(self.slot, belief), belief.error
+        return replace(belief, h=h.expand(*size, -1, -1), error=error.expand(*size, -1))
 
     @property
     def detected(self) -> SlotBelief:
@@ -54,7 +61,7 @@ class SlotReadout:
             return self._groups[0].belief
 
         def joined(name: str) -> Tensor:
-            return self._joined(lambda own: getattr(own.belief, name))
+            return self._joined(lambda own: getattr(own.at_all_antennas, name))
 
         first = self._groups[0].belief
         names = [name for name in _BY_SLOT if getattr(first, name) is not None]

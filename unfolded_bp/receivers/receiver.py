@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import lru_cache
 from itertools import chain
 from typing import Any, Self
 
@@ -11,28 +12,36 @@ from jaxtyping import Complex, Float
 from torch import Tensor, nn
 
 from unfolded_bp.detectors.description import build_stages, checked
+from unfolded_bp.detectors.loading import describe
 from unfolded_bp.detectors.model import Model
 from unfolded_bp.errors import UsageError, check_choice
 from unfolded_bp.layers.channel.beams import Beams
 from unfolded_bp.layers.channel.branching import Part, in_groups
 from unfolded_bp.layers.channel.layout import SlotLayout
 from unfolded_bp.layers.channel.noise import estimated_n0
+from unfolded_bp.layers.channel.phase import Phase
 from unfolded_bp.layers.channel.stage import Slot, SlotBelief, all_families
+from unfolded_bp.layers.channel.wiener import Wiener
+from unfolded_bp.layers.channel.yardsticks import Lmmse
 from unfolded_bp.modulation import Constellation
 from unfolded_bp.nr.code import Block
 from unfolded_bp.nr.pusch import Pusch
 from unfolded_bp.receivers.blocks import Decoded, decode
 from unfolded_bp.receivers.detect import Detect, DetectLayer
+from unfolded_bp.receivers.fallback import blocks_of, with_fallbacks
 from unfolded_bp.receivers.inputs import SlotCall
 from unfolded_bp.receivers.pieces import by_piece
 from unfolded_bp.receivers.readout import GroupReadout, SlotReadout
 from unfolded_bp.receivers.reception import Reception
 from unfolded_bp.receivers.scaling import scaled_slot
 from unfolded_bp.tools.backend import BACKENDS, using_backend
-from unfolded_bp.tools.files import import_siblings
+from unfolded_bp.tools.files import as_list, import_siblings
 from unfolded_bp.tools.tensors import full_precision
 
-_KEYS = ("name", "stages", "learn", "tie", "covariance")
+_KEYS = ("name", "stages", "learn", "tie", "covariance", "fallback")
+# The second stage needs nothing of the channel that the first would write for every element.
+_WITHOUT_H = ((Wiener, Beams), (Lmmse, Beams), (Phase, Wiener))
+_CLASSICAL = ("ls_irc", "ls_mmse")
 
 
 class Receiver(Model):
@@ -56,7 +65,10 @@ class Receiver(Model):
 
     kind = "receiver"
     usual_loss = "log_loss"
-    usually_learned = ("start", "delays", "shifts", "doubt", "spread", "beams", "neighbours")
+    usually_learned = (
+        *("start", "delays", "shifts", "doubt", "spread"),
+        *("beams", "neighbours", "step", "margin"),
+    )
     constellation = calibration = None
 
     def __init__(self, description: Mapping[str, Any], backend: str = "auto") -> None:
@@ -73,6 +85,8 @@ class Receiver(Model):
                 self.description["stages"][name] |= inlined
         if not isinstance(self.stack[-1], Detect):
             raise UsageError("a receiver's last stage gives the LLRs, so its family is Detect")
+        for name in as_list(self.description.get("fallback") or []):
+            check_choice("fallback", name, _CLASSICAL)
         self.backend = backend
         self.eval()
 
@@ -116,7 +130,9 @@ class Receiver(Model):
                 return in_groups(last_belief, piece, len(call.y))
 
         pieces = by_piece(received, call.y, layout, call.y.shape[-1], self)
-        return Reception(call, chain.from_iterable(pieces))
+        return with_fallbacks(
+            Reception(call, chain.from_iterable(pieces)), self._plainer(call.y.device)
+        )
 
     def decode(
         self,
@@ -146,6 +162,11 @@ class Receiver(Model):
         """
         return decode(self, y, pusch, n0, earlier)
 
+    def blocks_of(self, reception: Reception) -> list[Block]:
+        """How `decode` goes on from what this returned for a `Pusch`'s layout."""
+        with using_backend(self.backend):
+            return blocks_of(reception, self._plainer(reception.llr.device))
+
     def trace(
         self,
         y: Any,
@@ -171,12 +192,17 @@ class Receiver(Model):
     def for_modulation(self, constellation: Constellation) -> Self:
         return self
 
+    def _plainer(self, device: torch.device) -> list["Receiver"]:
+        names = as_list(self.description.get("fallback") or [])
+        return [_classical(name, self.backend, device) for name in names]
+
     @property
     def _detect_layers(self) -> list[DetectLayer]:
         return [layer for layer in self.layers if isinstance(layer, DetectLayer)]
 
     def _readouts(self, call: SlotCall, part: Part) -> Iterator[GroupReadout]:
         slot = scaled_slot(call, torch.complex128 if self.is_double else torch.complex64, part)
+        slot = self.stack[0].front_end(slot)
         if call.n0 is None and not self.stack[0].finds_n0:
             slot = replace(slot, n0=estimated_n0(slot))
         belief, stack = SlotBelief.at_first(slot), self.stack
@@ -190,6 +216,11 @@ class Receiver(Model):
                         f"dataclasses.replace(belief, h=...) does, not a {type(state).__name__}"
                     )
                 yield (readout := GroupReadout(slot, stage, state, prepared, ahead))
-            # `Beams` goes on from the posterior, and the channel over the slot is dear.
-            is_enough = any(type(each) is Beams for each in stack[place + 1 : place + 2])
+            is_enough = tuple(map(type, stack[place : place + 2])) in _WITHOUT_H
             belief = state if is_enough else readout.belief
+
+
+@lru_cache(maxsize=16)
+def _classical(name: str, backend: str, device: torch.device) -> Receiver:
+    with torch.inference_mode(False):
+        return Receiver(describe({"preset": name}, Receiver.kind), backend).to(device)

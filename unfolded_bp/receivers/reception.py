@@ -7,15 +7,16 @@ from functools import cached_property
 from typing import Any
 
 import torch
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float, Int, Shaped
 from torch import Tensor
 
+from unfolded_bp.layers.channel.branching import Part
 from unfolded_bp.layers.channel.stage import Slot, SlotBelief
-from unfolded_bp.receivers.handover import handed_over
 from unfolded_bp.receivers.inputs import SlotCall
+from unfolded_bp.receivers.symbols import equalised
 from unfolded_bp.tools.tensors import full_precision
 
-_LEAST = 1e-12  # of an SINR, and of its inverse
+_FAINT = 1e-6
 _APART = 6  # subcarriers
 
 
@@ -28,51 +29,99 @@ class Reception:
     """
 
     def __init__(self, call: SlotCall, pieces: Iterable[tuple[Slot, SlotBelief]]) -> None:
-        self._call, self._pieces = call, []
+        self.call, self._pieces = call, []
         self._has_gradient = torch.is_grad_enabled()
+        self._others: list[tuple[Reception, Tensor, Tensor]] = []
         llr: Any = None
         for slot, belief in pieces:
             llr = call.placed(callers_llr(call, slot, belief), slot.part, llr)
             self._pieces.append((slot, replace(belief, llr=None, prior=None, memory=None)))
         self.llr = call.shaped(llr)
-        self.n0, self.interference = self._joined(
-            [callers_power(call, slot, each) for each in (belief.n0, belief.interference)]
+        self.own_llr: Tensor | None = None  # before any stream was replaced
+        powers = self._joined(
+            [callers_power(call, slot, each) for each in (belief.n0, _above_n0(slot, belief))]
             for slot, belief in self._pieces
         )
+        self.n0, self.interference = map(call.shaped, powers)
 
-    @property
+    @cached_property
     def h(self) -> Complex[Tensor, "*batch S F N M"]:
         """The channel."""
-        return self._call.shaped(self._h).expand(*self.llr.shape[:-2], -1, -1)
+        with torch.inference_mode(False), torch.set_grad_enabled(self._has_gradient):
+            return self._with_others("h", self._h.expand(*self.call.y.shape, -1))
 
-    @property
+    @cached_property
     def symbols(self) -> Complex[Tensor, "*batch S F M"]:
         """As an unbiased linear MMSE equaliser gives them, and 0 where a stream sends no data."""
-        return self._equalised[0].to(self.h.dtype)
+        return self._with_others("symbols", self._equalised[0].to(self.call.y.dtype))
 
     @property
     def sinr_db(self) -> Float[Tensor, "*batch M"]:
-        """After that equaliser, from the mean squared error that it expects over the slot."""
-        return self._equalised[1].to(self.n0.dtype)
+        """Of those symbols: the error that the equaliser expects, and any more that they show."""
+        return self._with_others("sinr_db", self._equalised[1].to(self.n0.dtype))
 
     @property
     def timing_offset_us(self) -> Float[Tensor, "*batch M"]:
         """How late each stream is. It includes its channel's mean delay."""
-        return self._offsets[0].to(self.n0.dtype)
+        return self._with_others("timing_offset_us", self._offsets[0].to(self.n0.dtype))
 
     @property
     def frequency_offset_hz(self) -> Float[Tensor, "*batch M"]:
         """How high each stream is. It includes its channel's mean Doppler shift."""
-        return self._offsets[1].to(self.n0.dtype)
+        return self._with_others("frequency_offset_hz", self._offsets[1].to(self.n0.dtype))
+
+    # What follows is for `fallback.py`, and has the slots along one axis.
+
+    @cached_property
+    def is_doubtful(self) -> Bool[Tensor, " D"]:
+        """Over a constant channel all receivers have one model, so none is."""
+        varies = self.call.layout.subcarrier_spacing_khz is not None
+        return self._joined([belief.is_doubtful & varies] for _, belief in self._pieces)[0]
+
+    @property
+    def fades(self) -> Bool[Tensor, " D"]:
+        if any(belief.fades is None for _, belief in self._pieces):
+            return self.is_doubtful
+        return self.call.joined((belief.fades, slot.part) for slot, belief in self._pieces)  # type: ignore[misc]
+
+    @cached_property
+    def evidence(self) -> Float[Tensor, "D M"]:
+        return self._by_piece(lambda slot, belief: (equalised(slot, belief, True).evidence,))[0]
+
+    @property
+    def passed(self) -> list[tuple[Part, list[tuple[Tensor, Tensor]]]]:
+        return [(slot.part, belief.passed) for slot, belief in self._pieces if belief.passed]
+
+    def take(
+        self, other: "Reception", slots: Int[Tensor, " some"], streams: Bool[Tensor, "some M"]
+    ) -> None:
+        """From now on, these streams are those of another reception of some slots.
+
+        Bits that were erased here get its signs too, with a size that no decoder notices.
+        """
+        llr = self.by_slot(self.llr)
+        if streams.any():
+            self._others.append((other, slots, streams))
+            self.own_llr = llr if self.own_llr is None else self.own_llr
+        merged = other.llr.where(streams[:, None, None, :, None], llr[slots])
+        merged = merged.where(merged != 0, _FAINT * other.llr.sign())
+        self.llr = self.call.shaped(llr.index_put((slots,), merged))
+
+    def by_slot(self, shaped: Tensor) -> Tensor:
+        return shaped.reshape(len(self.call.y), *shaped.shape[len(self.call.batch) :])
+
+    def _with_others(self, name: str, own: Shaped[Tensor, "D *rest M"]) -> Tensor:
+        for other, slots, streams in self._others:
+            chosen = streams.view(len(slots), *[1] * (own.ndim - 2), -1)
+            own = own.index_put((slots,), getattr(other, name).where(chosen, own[slots]))
+        return self.call.shaped(own)
 
     @cached_property
     def _h(self) -> Tensor:
         whole: Any = None
         with torch.inference_mode(False), torch.set_grad_enabled(self._has_gradient):
             for place, (slot, belief) in enumerate(self._pieces):
-                whole = self._call.placed(
-                    callers_channel(self._call, slot, belief), slot.part, whole
-                )
+                whole = self.call.placed(callers_channel(self.call, slot, belief), slot.part, whole)
                 # The channel is kept once, as the caller gets it.
                 self._pieces[place] = slot, replace(belief, h=belief.h[:, :1, :1].clone())
         return whole
@@ -87,17 +136,24 @@ class Reception:
 
     @torch.no_grad()
     def _by_piece(self, work: Callable[[Slot, SlotBelief], tuple[Tensor, ...]]) -> list[Tensor]:
-        found = []
-        with full_precision(self.h.device):
-            for slot, belief in self._pieces:
-                h = self._h[slot.part] / slot.scale.view(-1, 1, 1, 1, 1)
-                found.append(work(slot, replace(belief, h=h.to(slot.y.dtype))))
-        return self._joined(found)
+        def whole(slot: Slot, belief: SlotBelief) -> SlotBelief:
+            is_moved = "_h" in vars(self)
+            return replace(belief, h=slot.channel_from(self._h[slot.part])) if is_moved else belief
+
+        with full_precision(self.llr.device):
+            return self._joined([work(slot, whole(slot, belief)) for slot, belief in self._pieces])
 
     def _joined(self, by_piece: Iterable[Sequence[Tensor]]) -> list[Tensor]:
-        call, parts = self._call, [slot.part for slot, _ in self._pieces]
+        parts = [slot.part for slot, _ in self._pieces]
         by_kind = zip(*by_piece, strict=True)
-        return [call.shaped(call.joined(zip(each, parts, strict=True))) for each in by_kind]
+        return [self.call.joined(zip(each, parts, strict=True)) for each in by_kind]
+
+
+def _above_n0(slot: Slot, belief: SlotBelief) -> Float[Tensor, " D"]:
+    if belief.excess is None:
+        return belief.interference
+    bursts = belief.excess if slot.is_lost is None else belief.excess * ~slot.is_lost
+    return belief.interference + bursts.mean((1, 2))
 
 
 def callers_llr(call: SlotCall, slot: Slot, belief: SlotBelief) -> Float[Tensor, "D S F M bits"]:
@@ -108,7 +164,11 @@ def callers_llr(call: SlotCall, slot: Slot, belief: SlotBelief) -> Float[Tensor,
 def callers_channel(
     call: SlotCall, slot: Slot, belief: SlotBelief
 ) -> Complex[Tensor, "D #S #F N M"]:
-    return (belief.h * slot.scale.view(-1, 1, 1, 1, 1)).to(call.y.dtype)
+    return (at_all_antennas(slot, belief) * slot.scale.view(-1, 1, 1, 1, 1)).to(call.y.dtype)
+
+
+def at_all_antennas(slot: Slot, belief: SlotBelief) -> Complex[Tensor, "D #S #F N M"]:
+    return belief.h if slot.mixing is None else slot.mixing[:, None, None] @ belief.h
 
 
 def callers_power(call: SlotCall, slot: Slot, scaled: Float[Tensor, " D"]) -> Float[Tensor, " D"]:
@@ -118,20 +178,8 @@ def callers_power(call: SlotCall, slot: Slot, scaled: Float[Tensor, " D"]) -> Fl
 def _equalised(
     slot: Slot, belief: SlotBelief
 ) -> tuple[Complex[Tensor, "D S F M"], Float[Tensor, "D M"]]:
-    y, h, n0 = handed_over(belief, slot, 1.0)
-    y, h, n0 = (
-        y.to(torch.cdouble),
-        h.to(torch.cdouble),
-        n0.double().clamp_min(_LEAST)[..., None, None],
-    )
-    identity = torch.eye(h.shape[-1], dtype=h.dtype, device=h.device)
-    inverse = torch.linalg.inv_ex(h.mH @ h / n0 + identity).inverse
-    error = inverse.diagonal(dim1=-2, dim2=-1).real.clamp(_LEAST, 1 - _LEAST)
-    symbols = (inverse @ (h.mH @ y[..., None] / n0))[..., 0] / (1 - error)
-    is_data = slot.layout.at_data(slot.is_data[None])
-    mean = (error * is_data).sum(1) / is_data.sum(1)
-    sinr_db = (10 * (1 / mean - 1).log10()).nan_to_num(10 * math.log10(_LEAST))
-    return slot.layout.on_grid(symbols * is_data), sinr_db
+    symbols = equalised(slot, belief)
+    return slot.layout.on_grid(symbols.z), symbols.sinr_db
 
 
 def _offsets(slot: Slot, belief: SlotBelief) -> tuple[Float[Tensor, "D M"], Float[Tensor, "D M"]]:

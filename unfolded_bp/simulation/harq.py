@@ -9,6 +9,7 @@ from jaxtyping import Int
 from torch import Tensor
 
 from unfolded_bp.errors import UsageError
+from unfolded_bp.nr.code import Block, Earlier, SlotCode
 from unfolded_bp.simulation.protocols import Answer
 from unfolded_bp.simulation.pusch import PuschSlots, messages_of
 
@@ -29,7 +30,7 @@ def with_retransmissions(
                 "Sionna's receiver combines no transmissions: set link.transmissions=1"
             )
         return first, taken
-    blocks = sent.pusch.on(device).code.decode(first.llr)
+    blocks = _blocks(first, sent.pusch.on(device).code)
     message, seconds = messages_of(blocks), first.seconds
     slots, is_counted = torch.arange(len(truth), device=device), batch.counted.message.any(-1)
     for number in range(1, sent.transmissions):
@@ -43,7 +44,11 @@ def with_retransmissions(
         ]
         again = replace(batch.retransmission(number).only(slots), soft_bits=soft_bits)
         answer = receive(again)
-        blocks, seconds = again.layout.code.decode(answer.llr, soft_bits), seconds + answer.seconds
+        blocks, seconds = _blocks(answer, again.layout.code, soft_bits), seconds + answer.seconds
         message[slots] = messages_of(blocks).where(is_wrong[..., None], message[slots])
         taken[slots] += is_wrong
     return first._replace(seconds=seconds, message=message), taken
+
+
+def _blocks(answer: Answer, code: SlotCode, earlier: Earlier = None) -> list[Block]:
+    return answer.blocks() if answer.blocks else code.decode(answer.llr, earlier)

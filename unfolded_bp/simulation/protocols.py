@@ -68,7 +68,7 @@ class AnyLink(ABC):
     given: ClassVar[str]  # the kind of `Model` that its batches are given to
     source: ChannelSource
     constellation: Constellation
-    code: Any  # None, or what has `message_length`, `outer_iterations`, `decode` and `extrinsic`
+    code: Any  # None, a flat link's `Code`, or the `PuschSlots` of 5G slots
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -220,6 +220,7 @@ class Answer(NamedTuple):
     searches: Int[Tensor, "D T"] | None = None  # how many left each vector in doubt
     h: Complex[Tensor, "D ..."] | None = None  # its estimate of the batch's `h`
     message: Bool[Tensor, "D M K"] | None = None  # if it has a decoder of its own
+    blocks: Callable[[], list[Any]] | None = None  # its own way to the blocks of a 5G slot
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Those who are given a slot: a receiver, a callable, and Sionna's `PUSCHReceiver`."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -53,7 +54,12 @@ class _OfReceiver(Contender):
     def receive(self, batch: SlotBatch, prior: Tensor | None = None) -> Answer:
         given = self._given(batch) | {"soft_bits": batch.soft_bits}
         out, seconds = timed(lambda: self.subject(batch.y, **given), batch.y.device)
-        return Answer(batch.layout.at_data(out.llr), seconds, h=out.h)
+        return Answer(
+            batch.layout.at_data(out.llr),
+            seconds,
+            h=out.h,
+            blocks=partial(self.subject.blocks_of, out),
+        )
 
     def trace(self, batch: SlotBatch) -> Sequence[_AtData]:
         return [_AtData(each, batch) for each in self.subject.trace(batch.y, **self._given(batch))]

@@ -257,3 +257,22 @@ def test_a_layer_of_ones_own_sees_the_estimate_and_hands_on_its_own():
         receiver_of(("Wiener", {}), ("Doubled", {}), ("Beams", {}))
     with pytest.raises(ubp.UsageError, match="name of a built-in"):
         type("Wiener", (ubp.ChannelStage,), {"__module__": "mine"})
+
+
+@pytest.mark.parametrize("spacing_khz", [30, None])
+def test_the_gradient_by_the_pilots_is_that_of_finite_differences(spacing_khz):
+    usual, draw = comb_layout(4, 12), {"generator": torch.Generator().manual_seed(0)}
+    y, _, n0, _ = send(usual, 5, slots=1, delays_us=(0,), shifts_hz=(0,))
+    receiver = ubp.load_receiver("ls_mmse").double()
+    weights = torch.randn(1, 14, 12, 4, 2, **draw).double()
+
+    def loss(pilots):
+        layout = ubp.SlotLayout(pilots, usual.is_data, 2, spacing_khz)
+        return (receiver(y.cdouble(), layout, n0).llr * weights).sum()
+
+    pilots = usual.pilots.cdouble().requires_grad_()
+    step = 1e-6 * torch.randn(pilots.shape, dtype=pilots.dtype, **draw) * (pilots != 0)
+    expected = (torch.autograd.grad(loss(pilots), pilots)[0].conj() * step).real.sum()
+    with torch.no_grad():
+        found = (loss(pilots + step) - loss(pilots - step)) / 2
+    assert float(found) == pytest.approx(float(expected), rel=1e-4)

@@ -32,4 +32,4 @@ def test_the_quiet_mixes_cancel_the_streams_and_keep_the_noise(streams, subcarri
     quiet = quiet_of(layout, y.device, y.dtype)
     assert mse(quiet.of(y), 0) < 2e-3 * mse(y, 0)
     heard = quiet.of(gaussian(200, *y.shape[1:])).abs().square().sum((1, 2, 3)).mean()
-    assert abs(heard / quiet.samples.sum() - 1) < 0.05
+    assert abs(heard / quiet.counts.sum() - 1) < 0.05

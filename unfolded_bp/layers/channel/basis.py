@@ -17,7 +17,7 @@ from unfolded_bp.layers.channel.windows import Windows
 from unfolded_bp.planes import energy_of, power
 from unfolded_bp.tools.backend import by_kernel
 
-_SHARP = 3e-3  # below this N0, single precision cannot tell an unseen coefficient from a seen one
+SHARP = 3e-3  # below this N0, single precision cannot tell an unseen coefficient from a seen one
 LEAST_N0 = 1e-8
 _ALL = slice(None)
 
@@ -195,7 +195,7 @@ def working_type(y: Complex[Tensor, "..."], n0: Float[Tensor, " D"]) -> torch.dt
 
 
 def is_sharp(n0: Float[Tensor, " D"]) -> bool:
-    return bool(unanimous(n0 < _SHARP))
+    return bool(unanimous(n0 < SHARP))
 
 
 def leading(covariance: Complex[Tensor, "R R"], least: float) -> Complex[Tensor, "R K"]:

@@ -55,6 +55,8 @@ class Colour(NamedTuple):
             .nonzero()
             .T
         )
+        if not len(d):
+            return grid
         symbols = max(
             grid.shape[1],
             self.powers.shape[1],
@@ -69,26 +71,38 @@ class Colour(NamedTuple):
         directions, powers = self.directions[d, :, c], self.powers[d, :, c]
         matrices = ((directions * powers[..., None, :].rsqrt()) @ directions.mH).to(grid.dtype)
         grid = grid.clone(memory_format=torch.contiguous_format)
-        grid[d, :, c] = torch.einsum("vsan,vsfnk->vsfak", matrices, own)
+        rows = own.mT.reshape(len(own), matrices.shape[1], -1, own.shape[3])
+        grid[d, :, c] = (rows @ matrices.mT).view(own.mT.shape).mT
         return self.cells.join(grid, 2)
 
+    def in_symbols(self, symbols: Int[Tensor, " P"]) -> "Colour":
+        """For a grid of these alone. Its directions and powers are those of all symbols."""
+        drift = self.drift and self.drift._replace(change=self.drift.change[:, symbols])
+        return self._replace(drift=drift)
+
     def over(self, windows: Windows) -> "Colour":
-        """The mean over each of these windows and over the symbols, with a `level` of 1."""
-        mean = self
-        if windows != self.cells or self.powers.shape[1] > 1 or self.drift is not None:
-            mean = self.of(windows, self._mean_over(windows))
+        """`mean_over`, with a `level` of 1."""
+        mean = self.mean_over(windows)
         return mean._replace(powers=mean.powers / mean.powers.amin(-1, keepdim=True))
+
+    def mean_over(self, windows: Windows) -> "Colour":
+        """Each of these windows, and the symbols."""
+        if windows == self.cells and self.powers.shape[1] == 1 and self.drift is None:
+            return self
+        return self.of(windows, self._mean_over(windows))
 
     def _mean_over(self, windows: Windows) -> Complex[Tensor, "D 1 W N N"]:
         cell = self.cells.owners(self.powers.device)
         inside = windows.cut(cell, 0)[:, :: min(self.cells.width, windows.width)]
-        covariance = self.matrices(1).mean(1, keepdim=True)[:, :, inside].mean(3)
+        matrices = self.matrices(1).mean(1, keepdim=True)
         if self.drift is not None:
-            change = self.cells.join(self.drift.change[self.drift.numbers].transpose(1, 2), 2)
-            moved = change * (self.powers[:, :, cell, -1:] - 1).sqrt()
-            moved = windows.cut(moved, 2).transpose(1, 2).flatten(2, 3)
-            covariance = covariance + (moved.mT @ moved.conj() / moved.shape[2])[:, None]
-        return covariance
+            d, c = (self.drift.numbers >= 0).nonzero().T
+            change = self.drift.change[self.drift.numbers[d, c]].flatten(1, 2)
+            moved = (
+                change.mT @ change.conj() * (self.powers[d, 0, c, -1:, None] - 1) / change.shape[1]
+            )
+            matrices = matrices.index_put((d, 0 * d, c), moved, accumulate=True)
+        return matrices[:, :, inside].mean(3)
 
     def in_cells(self, cells: Windows, exponent: float) -> Complex[Tensor, "D #S _ N N"]:
         """The matrices at the middle of each of these cells."""
@@ -115,28 +129,30 @@ def from_samples(
     """N0 within any limits, and the colour, from each cell's sample covariance. None is white.
 
     Eigenvalues that white noise explains become N0. The others, the spikes, shrink to the power
-    that their estimated directions truly have, so that one at the edge has no effect.
+    that their estimated directions truly have, so that one at the edge has no effect. A cell whose
+    other eigenvalues are far above N0 has their mean in its place.
     """
     covariance = covariance.nan_to_num()
     samples = samples.double().expand(covariance.shape[:2])[..., None].clamp_min(1e-6)
     edges = _edges(samples, covariance.shape[-1])
     if found := fused_eigh(covariance):
         values, directions = found[0].double(), found[1]
-        floor = _floor(values, samples, edges)
+        floor, own = _floor(values, samples, edges)
     if not found or (values.amax((1, 2)) > _WIDEST_IN_SINGLE * floor).any():
         values, directions = torch.linalg.eigh(covariance.to(torch.complex128))
-        floor = _floor(values.clamp_min(0), samples, edges)
+        floor, own = _floor(values.clamp_min(0), samples, edges)
     floor = floor if limits is None else floor.clamp(*limits)
     floor = torch.maximum(floor, _WIDEST * values.amax((1, 2))).clamp_min(1e-30)
-    values, real = values / floor.view(-1, 1, 1), covariance.real.dtype
-    if not (is_spike := values > edges).any():
+    levels, real = (own / floor[:, None]).clamp_min(1)[..., None], covariance.real.dtype
+    values = values / (floor.view(-1, 1, 1) * levels)
+    if not ((is_spike := values > edges) | (levels > 1)).any():
         return floor.to(real), None
     # The spiked model's relations between a sample's eigenvalue, the true one, and their vectors.
     ratio = values.shape[-1] / samples
     half = (values + 1 - ratio) / 2
     excess = (half + (half.square() - values).clamp_min(0).sqrt() - 1).clamp_min(1e-6)
     aligned = (1 - ratio / excess.square()) / (1 + ratio / excess)
-    powers = (1 + excess * aligned.clamp_min(0)).where(is_spike, 1.0).to(real)
+    powers = (levels * (1 + excess * aligned.clamp_min(0)).where(is_spike, 1.0)).to(real)
     return floor.to(real), Colour(cells, directions.to(covariance.dtype)[:, None], powers[:, None])
 
 
@@ -153,8 +169,11 @@ def _edges(samples: Float[Tensor, "D C 1"], antennas: int) -> Float[Tensor, "D C
 
 def _floor(
     values: Float[Tensor, "D C N"], samples: Float[Tensor, "D C 1"], edges: Float[Tensor, "D C N"]
-) -> Float[Tensor, " D"]:
-    """The mean of the eigenvalues that are no spikes. Each spike takes one sample from them."""
+) -> tuple[Float[Tensor, " D"], Float[Tensor, "D C"]]:
+    """The mean of the eigenvalues that are no spikes. Each spike takes one sample from them.
+
+    Also returns that of each cell in which all directions have more, and 0 for the others.
+    """
     count = values.shape[-1]
     kept = torch.arange(1, count + 1, device=values.device)
     levels = values.cumsum(-1) / (kept * (1 - (count - kept) / samples).clamp_min(1e-6))
@@ -164,8 +183,9 @@ def _floor(
     own = own.where(samples[..., 0] > 0.25 * samples.amax(1), torch.nan)
     quietest = (own * (3 * (count * samples[..., 0]).rsqrt()).exp()).nan_to_num(torch.inf).amin(1)
     floor = torch.minimum(own.nanquantile(0.4, 1), quietest).nan_to_num()
+    is_raised = own > edge_of(samples[..., 0], count) * floor[:, None]
     for _ in range(2):
-        is_noise = values <= edges * floor.clamp_min(1e-30).view(-1, 1, 1)
+        is_noise = (values <= edges * floor.clamp_min(1e-30).view(-1, 1, 1)) & ~is_raised[..., None]
         shares = (is_noise * (samples - (~is_noise).sum(-1, keepdim=True))).sum((1, 2))
         floor = ((is_noise * values * samples).sum((1, 2)) / shares).where(shares > 1e-3, floor)
-    return floor
+    return floor, own.where(is_raised, 0)

@@ -1,7 +1,8 @@
 """What a receiver is told about a slot: where its pilots and its data are."""
 
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable
+from functools import cached_property, lru_cache
+from typing import Any, TypeVar
 
 import torch
 from jaxtyping import Bool, Complex, Int, Shaped
@@ -11,8 +12,10 @@ from unfolded_bp.errors import NotFiniteError, UsageError, check_number
 from unfolded_bp.layers.channel.windows import Windows
 from unfolded_bp.layers.mixture import Mixture
 from unfolded_bp.modulation import Constellation
-from unfolded_bp.tools.tensors import as_tensor
+from unfolded_bp.tools.tensors import as_tensor, needs_derivative
 
+Tables = TypeVar("Tables")
+_TONES = 3  # a symbol with this many times fewer pilots than the fullest has only tones
 _LEAST_SEPARATION = 1e-3  # the share of a pilot's energy that no mix of the others explains
 
 
@@ -86,6 +89,34 @@ class SlotLayout:
             return self.has_pilot.any(1).nonzero()[:, 0]
 
     @cached_property
+    def sends(self) -> Bool[Tensor, "F M"]:
+        """The subcarriers of each stream."""
+        with torch.inference_mode(False):
+            return (self.is_data | (self.pilots != 0)).any(0)
+
+    @cached_property
+    def trains(self) -> Bool[Tensor, "S M"]:
+        """The symbols in which a stream has more than a few pilot tones."""
+        with torch.inference_mode(False):
+            counts = self.pilots.count_nonzero(1)
+            return _TONES * counts > counts.amax(0)
+
+    @cached_property
+    def training_symbols(self) -> Int[Tensor, " P"]:
+        with torch.inference_mode(False):
+            return self.trains.any(1).nonzero()[:, 0]
+
+    @property
+    def has_tones(self) -> bool:
+        return len(self.training_symbols) < len(self.pilot_symbols)
+
+    @cached_property
+    def farthest_from_training(self) -> int:
+        """In symbols."""
+        places = torch.arange(len(self.pilots), device=self.pilots.device)
+        return int((places[:, None] - self.training_symbols).abs().amin(1).max())
+
+    @cached_property
     def carries(self) -> Bool[Tensor, "T M bits"]:
         """Which bits are sent in the elements with data."""
         with torch.inference_mode(False):
@@ -98,18 +129,38 @@ class SlotLayout:
         """Whether a stream is silent, or sends a pilot, where another sends data."""
         return bool((self.is_data.any(-1) != self.is_data.all(-1)).any())
 
+    @cached_property
+    def shares_pilots(self) -> bool:
+        """Whether streams send pilots in the same element."""
+        return bool((self.pilots.count_nonzero(-1) > 1).any())
+
     def at_data(self, grid: Shaped[Tensor, "D #S #F *rest"]) -> Shaped[Tensor, "D #T *rest"]:
         """The elements with data. What is the same all over the slot stays one element."""
         if grid.shape[1:3] == (1, 1):
             return grid[:, 0]
         whole = grid.expand(-1, *self.pilots.shape[:2], *grid.shape[3:])
-        return whole.flatten(1, 2).index_select(1, self.data_places.to(grid.device))
+        return (
+            self._in_rows(whole).index_select(1, self._data_rows[1].to(grid.device)).flatten(1, 2)
+        )
 
     def on_grid(self, data: Shaped[Tensor, "D T *rest"]) -> Shaped[Tensor, "D S F *rest"]:
         """Undo `at_data`, with 0 in the other elements."""
-        size = self.pilots.shape[:2]
-        grid = data.new_zeros(len(data), size.numel(), *data.shape[2:])
-        return grid.index_copy_(1, self.data_places.to(data.device), data).unflatten(1, size)
+        (width, rows), size = self._data_rows, self.pilots.shape[:2]
+        grid = data.new_zeros(len(data), size.numel() // width, width, *data.shape[2:])
+        grid.index_copy_(1, rows.to(data.device), data.unflatten(1, (-1, width)))
+        return grid.view(len(data), *size, *data.shape[2:])
+
+    def _in_rows(self, grid: Tensor) -> Tensor:
+        return grid if self._data_rows[0] > 1 else grid.flatten(1, 2)[:, :, None]
+
+    @cached_property
+    def _data_rows(self) -> tuple[int, Int[Tensor, " _rows"]]:
+        """The length and the numbers of runs with data. Whole symbols are far quicker to copy."""
+        with torch.inference_mode(False):
+            has_data = self.is_data.any(-1)
+            if (has_data.all(1) == has_data.any(1)).all():
+                return has_data.shape[1], has_data.any(1).nonzero()[:, 0]
+            return 1, self.data_places
 
     def _check_pilots(self) -> None:
         """Wherever a stream sends data, its pilots must set its channel apart from the others'."""
@@ -147,6 +198,25 @@ class SlotLayout:
                 f"the pilots cannot tell streams {alike} apart{where(window)}: give them other "
                 "elements or cover codes"
             )
+
+
+def tables_of_pilots(make: Callable[..., Tables]) -> Callable[..., Tables]:
+    """`make(pilots, layout, *more)` as `(layout, *more)`, with the pilots on the CPU and in double.
+
+    The result is kept for the next call, unless a gradient must reach the pilots through it.
+    """
+
+    @lru_cache(maxsize=8)
+    def kept(layout: SlotLayout, *more: Any) -> Tables:
+        with torch.inference_mode(False):  # an inference tensor could not enter a later training
+            return make(layout.pilots.detach().to("cpu", torch.complex128), layout, *more)
+
+    def tables(layout: SlotLayout, *more: Any) -> Tables:
+        if needs_derivative(layout.pilots):
+            return make(layout.pilots.to("cpu", torch.complex128), layout, *more)
+        return kept(layout, *more)
+
+    return tables
 
 
 def _pilots(pilots: Any) -> Tensor:

@@ -1,18 +1,22 @@
 """The usual estimate: least squares at the pilots, and straight lines between them."""
 
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import torch
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Complex, Float, Int, Shaped
 from torch import Tensor, nn
 
 from unfolded_bp.errors import UsageError, check_integer
-from unfolded_bp.layers.channel.layout import SlotLayout
+from unfolded_bp.layers.channel.layout import SlotLayout, tables_of_pilots
 from unfolded_bp.layers.channel.stage import ChannelStage, Slot, SlotBelief, only_layer
 from unfolded_bp.layers.channel.windows import USUAL_WIDTH, Windows
 from unfolded_bp.planes import power
+
+
+class InseparableError(UsageError):
+    """The pilots set the streams apart only in a fit over the whole slot."""
 
 
 class _Run(NamedTuple):
@@ -60,49 +64,53 @@ class LeastSquares(ChannelStage):
         )
 
 
-@lru_cache(maxsize=8)
+@tables_of_pilots
 def _runs(
-    layout: SlotLayout, smoothing: int, device: torch.device, dtype: torch.dtype
+    pilots: Complex[Tensor, "S F M"],
+    layout: SlotLayout,
+    smoothing: int,
+    device: torch.device,
+    dtype: torch.dtype,
 ) -> list[list[_Run]]:
     """Each stream's."""
     types = (torch.int64, dtype, torch.int64, dtype.to_real(), dtype.to_real())
-    with torch.inference_mode(False):  # an inference tensor could not enter a later training
-        pilots = layout.pilots.detach().cpu().to(torch.complex128)
-        find = _one_cell if layout.subcarrier_spacing_khz is None else partial(_runs_of, smoothing)
-        return [
-            [_Run(*(a.to(device, b) for a, b in zip(run, types, strict=True))) for run in runs]
-            for runs in (find(pilots, stream) for stream in range(pilots.shape[-1]))
-        ]
+    if layout.subcarrier_spacing_khz is not None:  # a few tones give no channel
+        pilots = pilots * layout.trains.any(1).cpu()[:, None, None]
+    find = _one_cell if layout.subcarrier_spacing_khz is None else partial(_runs_of, smoothing)
+    return [
+        [_Run(*(a.to(device, b) for a, b in zip(run, types, strict=True))) for run in runs]
+        for runs in (find(pilots, stream) for stream in range(pilots.shape[-1]))
+    ]
 
 
 def _one_cell(pilots: Complex[Tensor, "S F M"], stream: int) -> list[_Run]:
     places, one = pilots.any(-1).flatten().nonzero().T, torch.ones(1)
     filters = _inverse(pilots.flatten(0, 1)[places])[:, stream]
-    return [_Run(places, filters, *_between(one.long(), 1), one)]
+    return [_Run(places, filters, *between(one.long(), torch.arange(1)), one)]
 
 
 def _runs_of(smoothing: int, pilots: Complex[Tensor, "S F M"], stream: int) -> list[_Run]:
     symbols, band = pilots.shape[:2]
     if not len(used := pilots[..., stream].any(1).nonzero()[:, 0]):
         return []
-    neighbours, shares = _between(used, symbols)
+    neighbours, shares = between(used, torch.arange(symbols))
     over_time = torch.zeros(symbols, len(used)).double().scatter_add(1, neighbours, shares)
     runs = []
-    for members in torch.arange(len(used)).tensor_split((used.diff() > 1).nonzero()[:, 0] + 1):
-        own = pilots[used[members], :, stream].any(0).nonzero()[:, 0]
-        windows, places, filters = _cells(pilots, stream, used[members], own, smoothing)
-        neighbours, shares = _between(own, band)
+    for run in in_runs(used):
+        own, members = pilots[run, :, stream].any(0).nonzero()[:, 0], torch.isin(used, run)
+        windows, places, filters = cells_of(pilots, stream, run, own, smoothing)
+        neighbours, shares = between(own, torch.arange(band))
         cells = windows.owners()[neighbours]
         runs.append(_Run(places, filters, cells, shares, over_time[:, members].sum(1)))
     return runs
 
 
-def _cells(
+def cells_of(
     pilots: Complex[Tensor, "S F M"],
     stream: int,
     symbols: Tensor,
     subcarriers: Tensor,
-    smoothing: int,
+    smoothing: int = 0,
 ) -> tuple[Windows, Int[Tensor, "C E"], Complex[Tensor, "C E"]]:
     """The narrowest cells in which the stream's pilots are no mix of the others'."""
     for width in range(2, USUAL_WIDTH + 1):
@@ -115,7 +123,7 @@ def _cells(
         filters = _inverse(sent)[:, stream]
         if ((filters * sent[..., stream]).sum(1).real > 1 - 1e-4).all():
             return windows, places, filters
-    raise UsageError(
+    raise InseparableError(
         f"least squares cannot tell stream {stream} from the others in symbols {symbols.tolist()} "
         "alone: use a receiver such as layered_joint"
     )
@@ -127,13 +135,18 @@ def _inverse(sent: Complex[Tensor, "C E M"]) -> Complex[Tensor, "C M E"]:
     return torch.linalg.solve(sent.mH @ sent + ridge, sent.mH)
 
 
-def _between(
-    known: Int[Tensor, " K"], count: int
-) -> tuple[Int[Tensor, "count 2"], Float[Tensor, "count 2"]]:
+def in_runs(symbols: Int[Tensor, " P"]) -> tuple[Int[Tensor, " _run"], ...]:
+    """Those that are neighbours."""
+    return symbols.tensor_split((symbols.diff() > 1).nonzero()[:, 0] + 1)
+
+
+def between(
+    known: Shaped[Tensor, " K"], places: Shaped[Tensor, " P"]
+) -> tuple[Int[Tensor, "P 2"], Float[Tensor, "P 2"]]:
     """For each place, two known ones and their shares. Beyond the ends, the line goes on."""
-    places, known = torch.arange(count), known.contiguous()
+    places, known = places.double(), known.double().contiguous()
     upper = torch.searchsorted(known, places).clamp(1, None).clamp(None, len(known) - 1)
     lower = (upper - 1).clamp_min(0)
-    share = (places - known[lower]).double() / (known[upper] - known[lower]).clamp_min(1)
+    share = (places - known[lower]) / (known[upper] - known[lower]).clamp_min(1e-9)
     share = share * (upper > lower)
     return torch.stack((lower, upper), 1), torch.stack((1 - share, share), 1)

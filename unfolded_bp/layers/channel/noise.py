@@ -13,6 +13,7 @@ from unfolded_bp.layers.channel.colour import Colour, edge_of, from_samples
 from unfolded_bp.layers.channel.drift import may_exceed, without_drift
 from unfolded_bp.layers.channel.eigen import eigh
 from unfolded_bp.layers.channel.elements import residual_of
+from unfolded_bp.layers.channel.residuals import Residuals
 from unfolded_bp.layers.channel.stage import ChannelStage, Slot, SlotBelief, only_layer
 from unfolded_bp.layers.channel.survey import surveyed
 from unfolded_bp.layers.channel.wiener import Memory, Wiener
@@ -21,7 +22,10 @@ from unfolded_bp.planes import energy_of, power
 from unfolded_bp.tools.backend import by_kernel
 
 _UNLIKE = 1.4  # in nats: a neighbour whose power differs by more stays out of a cell's covariance
-_BELOW_THE_SURVEY = 0.3  # where the estimate leaves few residuals, they would give far too little
+_BELOW_THE_SURVEY = (
+    0.02,
+    0.3,
+)  # where the estimate leaves few residuals, they would give far too little
 _WRONG_SYMBOL = 2.0  # the power of its error
 _ASIDE = 0.1  # a direction with far less of its power outside the streams' counts as within them
 _ROUNDS, _WIDE_SPECTRA = 3, 1.3
@@ -36,26 +40,44 @@ class NoiseLayer(nn.Module):
 
     @torch.no_grad()
     def forward(self, belief: SlotBelief, slot: Slot) -> SlotBelief:
-        has_pilot, has_data = slot.layout.has_pilot.to(slot.y.device), slot.is_data.any(-1)
+        has_pilot = belief.known_pilots(slot.layout)[1].to(slot.y.device)
+        has_data = slot.is_data.any(-1)
         used = has_pilot & ~has_data if belief.llr is None else has_pilot | has_data
         symbols = used.any(1).nonzero()[:, 0]
         if slot.layout.subcarrier_spacing_khz is None or not len(symbols):
             return belief
-        spare = 1 - _leverage(belief, used).clamp_max(_MOST_LEVERAGE)
+        spare = 1 - _leverage(belief, used).clamp_max(_MOST_LEVERAGE)[:, symbols]
         band = torch.arange(slot.y.shape[2], device=symbols.device)
         elements = (symbols[:, None] * len(band) + band).flatten()
-        residual = residual_of(slot.y, belief.h, belief.x, elements).unflatten(1, (-1, len(band)))
-        used, spare = used[symbols].to(spare), spare[:, symbols]
+        values = residual_of(slot.y, belief.h, belief.x, elements).unflatten(1, (-1, len(band)))
+        is_used = used[symbols].expand(len(spare), -1, -1)
+        is_used = is_used if slot.is_lost is None else is_used & ~slot.is_lost[:, symbols]
+        residuals = Residuals(symbols, values, is_used, spare)
+        # Bursts are left out of the covariance: first those that are known, then those it shows.
+        is_calm = is_used & ~residuals.in_known_bursts(belief)
+        found = self._colour(belief, slot, residuals._replace(is_used=is_calm))
+        excess = residuals.excess(found)
+        if excess is not None and (is_calm & (excess > 0)).any():
+            found = self._colour(belief, slot, residuals._replace(is_used=is_calm & (excess == 0)))
+            excess = residuals.excess(found)
+        found = replace(found, excess=slot.lost_noise)
+        if excess is None:
+            return found
+        excess = excess.new_zeros(slot.y.shape[:3]).index_copy(1, symbols, excess)
+        return replace(found, excess=found.with_excess(excess))
 
-        cells = Windows.over(len(band), self.cell)
+    def _colour(self, belief: SlotBelief, slot: Slot, residuals: Residuals) -> SlotBelief:
+        symbols, residual, is_used, spare = residuals
+        used = is_used.to(spare)
+        cells = Windows.over(used.shape[2], self.cell)
         steps = torch.arange(cells.width + 2 * self.reach).to(spare)
         steps = steps - steps.mean()
         spare, energy = ((each * used).sum(1) for each in (spare, energy_of(residual)))
         shares = (1 - steps.abs() / (len(steps) / 2)) * self._alike(cells, energy, spare)
-        spare = self._around(cells, spare)
+        spare, spare_in_all = self._around(cells, spare), spare.sum(1)
         total = (shares * spare).sum(-1).clamp_min(1e-6)
         samples = total.square() / (shares.square() * spare).sum(-1).clamp_min(1e-6)
-        shares = (shares / total[..., None])[:, :, None] * self._around(cells, used).transpose(0, 1)
+        shares = (shares / total[..., None])[:, :, None] * self._around(cells, used).transpose(1, 2)
         covariance, drift = self._covariance(cells, residual, shares), None
         edge = edge_of(samples, residual.shape[-1]) * belief.n0[:, None]
         if self.drift and len(chosen := may_exceed(covariance, edge)):
@@ -67,7 +89,8 @@ class NoiseLayer(nn.Module):
         # Soft symbols absorb some of the noise, so only the pilots may lower it.
         least = belief.n0
         if belief.llr is None and belief.surveyed_n0 is not None:
-            least = torch.minimum(least, _BELOW_THE_SURVEY * belief.surveyed_n0)
+            leverage = 1 - spare_in_all / used.sum((1, 2)).clamp_min(1)
+            least = least.minimum(leverage.square().clamp(*_BELOW_THE_SURVEY) * belief.surveyed_n0)
         n0, colour = from_samples(cells, covariance, samples, (least, belief.n0))
         if colour is not None and belief.llr is not None:
             colour = _without_the_signal(colour, belief)
@@ -88,9 +111,9 @@ class NoiseLayer(nn.Module):
         apart = self._around(cells, level[:, cells.owners(level.device)]) - level[..., None]
         return 1 / (1 + (apart / _UNLIKE).square().square().square())
 
-    def _around(self, cells: Windows, band: Float[Tensor, "D F"]) -> Float[Tensor, "D C J"]:
+    def _around(self, cells: Windows, band: Float[Tensor, "*each F"]) -> Float[Tensor, "*each C J"]:
         """The subcarriers within reach of each cell, and 0 beyond the band."""
-        return pad(band, (self.reach, self.reach))[:, self._near(cells, band.device)]
+        return pad(band, (self.reach, self.reach))[..., self._near(cells, band.device)]
 
     def _near(self, cells: Windows, device: torch.device) -> Int[Tensor, "C J"]:
         near = torch.tensor(cells.starts)[:, None] + torch.arange(cells.width + 2 * self.reach)
@@ -120,7 +143,7 @@ class NoiseLayer(nn.Module):
 
 def _leverage(belief: SlotBelief, used: Bool[Tensor, "S F"]) -> Float[Tensor, "D S F"]:
     """Each element's own share in the estimate of what it receives."""
-    weight = 1 / belief.noise if belief.weight is None else belief.weight
+    weight = 1 / belief.with_excess(belief.noise) if belief.weight is None else belief.weight
     leverage = (belief.error * power(belief.x)).sum(-1) * weight
     if belief.llr is not None or not isinstance(belief.memory, Memory):
         return leverage

@@ -73,7 +73,8 @@ def paths_within(
         step = min(_DELAY_STEP, _FINEST / windows.width)
         last = min(most_delay, 1 + _EARLIEST)  # later paths look earlier
         delays = torch.arange(_EARLIEST, last + step / 2, step, dtype=torch.float64)
-        shifts = _SHIFT_STEP * centred(2 * round(min(most_shift, 0.5) / _SHIFT_STEP) + 1, delays)
+        count = round(min(most_shift, 0.5) / _SHIFT_STEP)
+        shifts = _SHIFT_STEP * centred(2 * count + 1, delays)
         factor = _FINE if is_fine else 1
         frequency, by_delay = _span(-delays, windows.width, factor * _LEAST_IN_FREQUENCY)
         time, by_shift = _span(shifts, symbols, factor * _LEAST_IN_TIME)

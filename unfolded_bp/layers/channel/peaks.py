@@ -4,7 +4,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import torch
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Bool, Complex, Float, Int
 from torch import Tensor
 
 from unfolded_bp.layers.channel.basis import LEAST_N0, leading
@@ -23,8 +23,8 @@ from unfolded_bp.planes import power
 
 _MOST_DELAY = 0.25  # the longest cyclic prefix in use
 _DELAY_STEP, _USUAL_DELAY = 0.1 * MICROSECOND, 0.5 * MICROSECOND
-_ALIKE = 0.6  # a squared correlation at which pilots pass for others
-_LEAST_COHERENCE = 0.6
+_ALIKE = 0.2  # a squared correlation at which pilots pass for others
+_LEAST_COHERENCE, _STEADY = 0.6, 0.7
 _LEAST_IN_BASIS = 1e-7  # of the largest eigenvalue
 _BEYOND_THE_PEAK = 1.3  # a stream's power over that at its strongest delay
 
@@ -41,8 +41,11 @@ class _Runs(NamedTuple):
 
 def peaks(
     y: Complex[Tensor, "D S F N"], slot: Slot, n0: Float[Tensor, " D"]
-) -> tuple[Ramp, Float[Tensor, "D M"]]:
-    """Each stream's offsets and gain. Of a shift's aliases, it takes the smallest."""
+) -> tuple[Ramp, Float[Tensor, "D M"], Bool[Tensor, " D"]]:
+    """Each stream's offsets and gain, and whether any fades between its pilots.
+
+    Of a shift's aliases, it takes the smallest.
+    """
     runs, windows = _runs(slot.layout, y.device, y.dtype), Windows.over(y.shape[2])
     used = runs.members.any(0)
     filters = runs.members[:, used, None] * slot.pilots[used].conj().permute(2, 0, 1)[:, None]
@@ -73,7 +76,9 @@ def peaks(
     pairs = sizes.sum(0).square() / sizes.square().sum(0).clamp_min(1e-30) - 1
     in_step = pairs * alone * snr / (1 + snr)
     is_coherent = fit.amax(-1) - alone > _LEAST_COHERENCE * in_step
-    return Ramp.straight(delays[place], shift * is_coherent, y.shape[1]), gains.clamp_min(LEAST_N0)
+    fades = (fit.amax(-1) - alone < _STEADY * in_step) & (snr > 1) & (pairs > 0.5)
+    ramp = Ramp.straight(delays[place], shift * is_coherent, y.shape[1])
+    return ramp, gains.clamp_min(LEAST_N0), fades.any(1)
 
 
 def _likeliest(fit: Float[Tensor, "D M P"], cost: Float[Tensor, " P"]) -> Int[Tensor, "D M"]:
@@ -98,7 +103,7 @@ def _delay_basis(
 @lru_cache(maxsize=32)
 def _runs(layout: SlotLayout, device: torch.device, dtype: torch.dtype) -> _Runs:
     with torch.inference_mode(False):  # an inference tensor could not enter a later training
-        symbols, runs = layout.pilot_symbols.cpu(), list[list[int]]()
+        symbols, runs = layout.training_symbols.cpu(), list[list[int]]()
         for symbol in symbols.tolist():
             runs.append([*runs.pop(), symbol] if runs[-1:] == [[symbol - 1]] else [symbol])
         members = torch.tensor([[s in run for s in range(len(layout.pilots))] for run in runs])
@@ -111,8 +116,9 @@ def _runs(layout: SlotLayout, device: torch.device, dtype: torch.dtype) -> _Runs
         )
         energy = products.diagonal(dim1=2, dim2=3).real.sum(2)
         reach = _reach(products, energy)
-        parts = (each.to(device, real) for each in (times, energy, reach))
-        return _Runs(members.to(device, dtype), *parts, int(reach.max() / _DELAY_STEP))
+        steps = int(reach.max() / _DELAY_STEP)
+        times, energy, reach = (each.to(device, real) for each in (times, energy, reach))
+        return _Runs(members.to(device, dtype), times, energy, reach, steps)
 
 
 def _reach(

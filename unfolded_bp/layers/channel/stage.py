@@ -2,12 +2,15 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, ClassVar
 
-from jaxtyping import Complex, Float
+import torch
+from jaxtyping import Bool, Complex, Float, Int
 from torch import Tensor, nn
 
 from unfolded_bp.errors import UsageError
+from unfolded_bp.layers.channel.basis import SHARP
 from unfolded_bp.layers.channel.branching import Part
 from unfolded_bp.layers.channel.colour import Colour
 from unfolded_bp.layers.channel.layout import SlotLayout
@@ -15,6 +18,8 @@ from unfolded_bp.layers.channel.ramp import Ramp
 from unfolded_bp.planes import power
 from unfolded_bp.tools.files import import_siblings
 
+_RISEN, _FALLEN = 1.35, 0.5
+_ERASED = 1e6
 _LEAST_SIGNAL = 0.04  # of the received power: at the lowest SNRs, y less n0 says nothing
 
 
@@ -29,6 +34,7 @@ class Slot:
         is_told_n0: if not, `n0` is an estimate, or 0 where the first stage finds its own.
         part: which of the caller's slots these are.
         soft_bits: for each user, what earlier transmissions of its block gave, or None.
+        mixing: what the caller's antennas receive of these, where a `Survey` has mended the array.
     """
 
     y: Complex[Tensor, "D S F N"]
@@ -42,6 +48,24 @@ class Slot:
     is_told_n0: bool = True
     part: Part = field(default_factory=lambda: slice(None))
     soft_bits: list[Float[Tensor, "D C _"] | None] | None = None
+    mixing: Complex[Tensor, "D _ N"] | None = None
+
+    def channel_from(self, h: Complex[Tensor, "D #S #F _ M"]) -> Complex[Tensor, "D #S #F N M"]:
+        """A channel of the caller's antennas and units, in those of the slot."""
+        h = (h / self.scale.view(-1, 1, 1, 1, 1)).to(self.y.dtype)
+        return h if self.mixing is None else combiner_of(self.mixing)[:, None, None] @ h
+
+    @cached_property
+    def is_lost(self) -> Bool[Tensor, "D S F"] | None:
+        """Where every antenna has an exact zero, as no noise would give. None for nowhere."""
+        if not (self.y[..., 0] == 0).any():
+            return None
+        return (self.y == 0).all(-1)
+
+    @property
+    def lost_noise(self) -> Float[Tensor, "D S F"] | None:
+        """A noise that erases those elements."""
+        return None if self.is_lost is None else _ERASED * self.is_lost.to(self.n0)
 
 
 @dataclass(frozen=True)
@@ -60,8 +84,13 @@ class SlotBelief:
         memory: what a family leaves for its later layers and stages.
         colour: the covariance of noise and interference over `n0`, or None where it is white. With
             a colour, `error` and `weight` are those of the whitened antennas.
+        excess: further noise in single elements, as of a burst, or None.
         ramp: each stream's offsets and its phase in each symbol, if those were sought.
+        reads_tones: not from a `Survey` until a `Phase`. Without their phase they would mislead.
+        passed: for each user, its block and whether that has passed its CRC in a decoder inside.
         surveyed_n0: a `Survey`'s. Without one, `n0` is the caller's word, and is never lowered.
+        surveyed_noise: the same with the interference.
+        fades: whether it saw a stream fade between its pilots, perhaps faster than the basis.
 
     >>> import dataclasses
     >>> def shrunk(belief: ubp.SlotBelief) -> ubp.SlotBelief:
@@ -78,8 +107,22 @@ class SlotBelief:
     prior: Float[Tensor, "D T M bits"] | None = None
     memory: Any = None
     colour: Colour | None = None
+    excess: Float[Tensor, "D S F"] | None = None
     ramp: Ramp | None = None
+    reads_tones: bool = True
+    passed: list[tuple[Bool[Tensor, "D _"], Bool[Tensor, " D"]]] | None = None
     surveyed_n0: Float[Tensor, " D"] | None = None
+    surveyed_noise: Float[Tensor, " D"] | None = None
+    fades: Bool[Tensor, " D"] | None = None
+
+    def known_pilots(self, layout: SlotLayout) -> tuple[Int[Tensor, " P"], Bool[Tensor, "S F"]]:
+        """The symbols, and the elements, that a channel may be fitted to before any data."""
+        if self.reads_tones:
+            return layout.pilot_symbols, layout.has_pilot
+        return layout.training_symbols, layout.has_pilot & layout.trains.any(1, keepdim=True)
+
+    def with_excess(self, noise: Tensor) -> Tensor:
+        return noise if self.excess is None else noise + self.excess
 
     @property
     def noise(self) -> Float[Tensor, "D #S #F"]:
@@ -91,6 +134,19 @@ class SlotBelief:
         """Its mean power at an antenna."""
         excess = 0 if self.colour is None else self.colour.powers.mean((1, 2, 3)) - 1
         return self.n0 * excess
+
+    @property
+    def is_doubtful(self) -> Bool[Tensor, " D"]:
+        """Whether the layers' model may be wrong: they leave other noise than a `Survey` found.
+
+        At a high SNR any model may be.
+        """
+        if self.surveyed_n0 is None or self.surveyed_noise is None:
+            return torch.ones_like(self.n0, dtype=torch.bool)
+        white = self.with_excess(self.error.sum(-1)).mean((1, 2)) + self.n0
+        whole = (white + self.interference) / self.surveyed_noise
+        has_risen = whole.maximum(white / self.surveyed_n0) > _RISEN
+        return has_risen | (whole < _FALLEN) | (self.n0 < SHARP)
 
     @classmethod
     def at_first(cls, slot: Slot) -> "SlotBelief":
@@ -146,6 +202,10 @@ class ChannelStage(nn.Module):
         super().__init__()
         self.layers = nn.ModuleList(layers)
 
+    def front_end(self, slot: Slot) -> Slot:
+        """What the first stage makes of the slot before any stage sees it."""
+        return slot
+
     def prepare(self, belief: SlotBelief, slot: Slot) -> Any:
         """Do the work that all layers share. The result is each layer's second argument."""
         return slot
@@ -159,6 +219,11 @@ class ChannelStage(nn.Module):
         for layer in self.layers:
             belief = layer(belief, prepared)
             yield belief
+
+
+def combiner_of(mixing: Complex[Tensor, "D N K"]) -> Complex[Tensor, "D K N"]:
+    """Its pseudo-inverse, since its columns are orthogonal."""
+    return (mixing / power(mixing).sum(1, keepdim=True)).mH
 
 
 def only_layer(layer: nn.Module, layers: int) -> list[nn.Module]:

@@ -35,6 +35,7 @@ _START = {"early_us": 0.25, "late_us": 1.5, "late_share": 0.02, "shift_hz": 100.
 _USUAL_DELAYS = (-0.5 * MICROSECOND, 2 * MICROSECOND)  # a peak elsewhere is moved in here
 _MOST_DELAY, _USUAL_SHIFT, _FAST_SHIFT = 5 * MICROSECOND, 700 * HERTZ, 1600 * HERTZ
 _FAST_POSITIONS, _FAST_N0 = 3, 0.01  # a wider basis costs time
+_FARTHEST = 12  # symbols from training: a change that is carried further is mostly noise
 _TRUST_IN_N0 = 2.0  # it counts as much as this many elements of pure noise
 _LEAST_SINGLE_N0 = 3e-4  # single precision cannot follow the noise further down within a stage
 _STALE = 4.0  # where N0 has since fallen by this factor, the delays were fitted to an interferer
@@ -65,7 +66,7 @@ class _Prepared(NamedTuple):
     view: View
     evidence: Evidence
     n0: Float[Tensor, " D"]  # that the evidence assumes
-    pilots: Int[Tensor, ""] | None  # their number, where the evidence is of them alone
+    pilots: Int[Tensor, " #D"] | None  # their number, where the evidence is of them alone
     weight: Float[Tensor, "D S F"] | None  # where it is of data too
     may_lower_n0: bool = False
 
@@ -184,6 +185,7 @@ class Wiener(ChannelStage):
         if belief.colour is not None:
             colour = belief.colour.over(basis.windows)
             noise = noise * belief.colour.left_by(colour)
+        noise = belief.with_excess(noise)
         if belief.ramp is not None:
             beyond = belief.ramp.delay - belief.ramp.delay.clamp(*_USUAL_DELAYS)
             ramp = belief.ramp._replace(delay=beyond).over_slot(slot.y.shape[2])
@@ -191,9 +193,10 @@ class Wiener(ChannelStage):
         whitener = colour and colour.matrices(-0.5)[:, 0]
         if belief.llr is None:
             x, weight = slot.pilots[None], weight_of_pilots(belief, slot, noise)
-            x, read = x if ramp is None else x * ramp, slot.layout.pilot_symbols.to(x.device)
-            evidence = basis.evidence(slot.y, x, weight, None, whitener, read)
-            used = basis.windows.cut(slot.layout.has_pilot, 1).sum()
+            x, (read, known) = x if ramp is None else x * ramp, belief.known_pilots(slot.layout)
+            evidence = basis.evidence(slot.y, x, weight, None, whitener, read.to(x.device))
+            known = known.to(x.device)[None] & (True if slot.is_lost is None else ~slot.is_lost)
+            used = basis.windows.cut(known, 2).sum((1, 2, 3))
             is_new = belief.surveyed_n0 is not None and belief.memory is None
             return _Prepared(paths, view, evidence, n0, used, None, is_new)
         h = belief.h if colour is None else colour.whitened(belief.h)
@@ -217,13 +220,15 @@ class Wiener(ChannelStage):
         delay = (
             _MOST_DELAY if self.most_delay_us is None else self.most_delay_us * spacing_khz / 1e3
         )
-        if self.most_doppler_hz is None:
+        if self.most_doppler_hz is not None:
+            shift = self.most_doppler_hz * (1 + layout.cyclic_prefix) / (1e3 * spacing_khz)
+        elif belief.llr is None and layout.farthest_from_training > _FARTHEST:
+            shift = 0.0
+        else:
             has_pilots = slot.pilots.flatten(1).any(1)
             positions = (has_pilots & ~has_pilots.roll(1)).sum()
             is_fast = unanimous((positions >= _FAST_POSITIONS) | (n0 < _FAST_N0))
             shift = _FAST_SHIFT if is_fast else _USUAL_SHIFT
-        else:
-            shift = self.most_doppler_hz * (1 + layout.cyclic_prefix) / (1e3 * spacing_khz)
         paths = paths_within(
             delay, shift, symbols, Windows.over(band, self.window), *place, is_sharp(n0)
         )

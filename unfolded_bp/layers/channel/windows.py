@@ -1,5 +1,6 @@
 """Cutting the band into windows, in each of which a channel has few degrees of freedom."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import torch
@@ -33,8 +34,7 @@ class Windows(NamedTuple):
 
     def owners(self, device: torch.device | str = "cpu") -> Int[Tensor, " F"]:
         """The window from which `join` takes each subcarrier."""
-        numbers = torch.arange(len(self.starts), device=device)
-        return self.join(numbers[:, None].expand(-1, self.width), 0)
+        return _owners(self, torch.device(device))
 
     def cut(self, band: Shaped[Tensor, "..."], axis: int) -> Shaped[Tensor, "..."]:
         """The axis of subcarriers becomes one of windows and one of their subcarriers."""
@@ -51,3 +51,10 @@ class Windows(NamedTuple):
         last = self.width - overlap // 2
         parts = band.narrow(axis, 0, self.subcarriers - last), band.narrow(axis, -last, last)
         return torch.cat(parts, axis)
+
+
+@lru_cache(maxsize=64)
+def _owners(windows: Windows, device: torch.device) -> Int[Tensor, " F"]:
+    with torch.inference_mode(False):  # an inference tensor could not enter a later training
+        numbers = torch.arange(len(windows.starts), device=device)
+        return windows.join(numbers[:, None].expand(-1, windows.width), 0)

@@ -28,7 +28,7 @@ _LEAST = 1e-5  # of the largest eigenvalue, in the bases
 class _Told(nn.Module):
     def forward(self, belief: SlotBelief, slot: Slot) -> SlotBelief:
         truth, colour = _genie(slot, "the true channel"), None
-        h = truth.h[slot.part].to(slot.y.dtype) / slot.scale.view(-1, 1, 1, 1, 1)
+        h = slot.channel_from(truth.h[slot.part])
         n0 = truth.true_n0[slot.part]
         if (others := truth.interference) is not None:
             others = others[slot.part].to(h.dtype) * n0.rsqrt().view(-1, 1, 1, 1, 1)
