@@ -168,6 +168,9 @@ def test_a_slot_evaluation_of_format_3_opens_and_grows_to_the_counts_of_a_new_on
     grown, new = (command("evaluate", *options, "stop.max_bits=6e4", out=o) for o in ("out", "new"))
     assert block_counts(grown.out) == block_counts(new.out)
     assert block_counts(new.out)["ls_mmse", 2][0] == 70
+    assert block_counts(grown.out / "before_corrections") == block_counts(
+        FORMAT_3 / "slot_evaluation"
+    )
 
 
 def test_counts_with_sionnas_base_graph_are_not_added_to_the_standards(command, tmp_path):
@@ -193,6 +196,19 @@ def test_a_receivers_training_of_format_3_opens_resumes_and_grows(command, tmp_p
     assert longer.layer_values()["error_gain"][2] < 9
 
 
+def test_a_receivers_training_goes_on_without_the_stage_that_its_preset_has_gained(tmp_path):
+    shipped = ubp.load_receiver("layered_joint").description
+    stages = {name: each for name, each in shipped["stages"].items() if name != "phase"}
+    learn = [name for name in shipped["learn"] if name not in ("step", "margin")]
+    earlier = ubp.load_receiver({"name": "layered_joint", "stages": stages, "learn": learn})
+    link = ubp.SlotLink(ubp.Rayleigh(4, 2), flat={"vectors": 4})
+    options = {"snr_db": 0, "validation_vectors": 8, "validations": 1, "out": tmp_path}
+    ubp.fit(earlier, link, steps=1, **options)
+    with pytest.warns(ubp.DetectorWarning, match="earlier form"):
+        ubp.fit(ubp.load_receiver("layered_joint"), link, steps=2, **options)
+    assert ubp.load_receiver(tmp_path).description["stages"] == stages
+
+
 def test_a_decoded_recording_of_format_1_is_decoded_again_to_the_same_arrays(command, tmp_path):
     shutil.copytree(FORMAT_3 / "recording", tmp_path / "out")
     own = ROOT / "tests" / "recording"
@@ -202,4 +218,8 @@ def test_a_decoded_recording_of_format_1_is_decoded_again_to_the_same_arrays(com
     assert stored.pop("format_version") == 1 and len(stored) == 8
     for name, array in stored.items():
         assert (again[name].shape, again[name].dtype) == (array.shape, array.dtype)
+    # It stored the SINR that the equaliser expected, which is up to 0.9 dB above these true ones.
+    assert stored.pop("sinr_db").max() > 27.9
+    assert again["sinr_db"] == pytest.approx(np.array([[26.1, 27.0], [26.0, 27.1]]), abs=0.5)
+    for name, array in stored.items():
         assert again[name] == pytest.approx(array, rel=0.01, abs=1e-3 * float(abs(array).max()))

@@ -20,6 +20,7 @@ from unfolded_bp.experiments.devices import announce_compilation, existing_devic
 from unfolded_bp.experiments.migration import began_as_an_earlier_preset
 from unfolded_bp.experiments.own_state import state_of
 from unfolded_bp.layers.stage import all_families
+from unfolded_bp.receivers.receiver import Receiver
 from unfolded_bp.report.board import TrainingBoard
 from unfolded_bp.report.training import Training
 from unfolded_bp.simulation.adapters import check_fit
@@ -30,7 +31,7 @@ from unfolded_bp.training import optimisers
 from unfolded_bp.training.loss import LOSSES
 from unfolded_bp.training.module import Learner
 from unfolded_bp.training.recipe import Recipe, Scenario
-from unfolded_bp.training.trainer import check_devices, make_trainer, train
+from unfolded_bp.training.trainer import check_devices, keeping_switches, make_trainer, train
 from unfolded_bp.training.validation import Validation, score, soft_score
 
 # Left out, these are the defaults below for a new run, and what it began with for an old one.
@@ -128,10 +129,11 @@ def fit(
         None if optimizer is None else optimisers.built(optimizer, detector, learning_rate, earlier)
     )
     learner = Learner(detector, scenarios, recipe, check_integer("seed", seed, 0), path, loss, own)
-    lightning = make_trainer(learner, named_device(device), options)
-    announce_compilation(on_device)
-    say: Any = print if verbose and lightning.is_global_zero else lambda *_, **__: None
     with ExitStack() as stack:
+        stack.enter_context(keeping_switches())
+        lightning = make_trainer(learner, named_device(device), options)
+        announce_compilation(on_device)
+        say: Any = print if verbose and lightning.is_global_zero else lambda *_, **__: None
         board = None
         if path is not None and lightning.is_global_zero:
             experiment = _experiment(learner, lightning, loss, optimizer, own)
@@ -189,11 +191,15 @@ def _scenario(entry: Any, recipe: Recipe) -> Scenario:
 
 def _continue_as_begun(detector: Model, begun: folder.Record) -> bool:
     """Give the detector the stages of its stored training, if its preset has changed since."""
-    if not began_as_an_earlier_preset(begun, detector.description):
+    if not began_as_an_earlier_preset(begun, detector.description, detector.kind):
         return False
     warn(f"the preset {detector.name} has changed: this training goes on with its earlier form")
     detector.description["stages"] = begun["stages"]
-    stages = build_stages(detector.description, all_families(), detector.constellation)
+    if isinstance(detector, Receiver):
+        detector.description["learn"] = begun["learn"]
+        stages = dict(Receiver(detector.description, detector.backend).stages.items())
+    else:
+        stages = build_stages(detector.description, all_families(), detector.constellation)
     detector.stages = nn.ModuleDict(stages).to(next(detector.buffers()))
     return True
 

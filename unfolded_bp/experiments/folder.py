@@ -10,10 +10,16 @@ from filelock import FileLock, Timeout
 
 from unfolded_bp.errors import UsageError
 from unfolded_bp.experiments.identity import as_json, first_difference
-from unfolded_bp.experiments.migration import STALE, from_format_1, from_format_2, from_format_3
+from unfolded_bp.experiments.migration import (
+    STALE,
+    from_format_1,
+    from_format_2,
+    from_format_3,
+    from_format_4,
+)
 from unfolded_bp.experiments.stale import set_aside
 from unfolded_bp.tools import formats
-from unfolded_bp.tools.files import write_atomically
+from unfolded_bp.tools.files import naming_the_events, write_atomically
 
 FILE_NAME = "experiment.json"
 _NOT_RESULTS = (".", "multirun.yaml")  # hidden files, and what Hydra writes before a job starts
@@ -30,7 +36,8 @@ def stored_experiment(out: Path | None, command: str) -> Record | None:
         raise _refusal(out, f"command was {stored.get('command')}, now {command}")
     stored = from_format_1(stored) if record["format_version"] == 1 else stored
     stored = from_format_2(stored) if record["format_version"] <= 2 else stored
-    return from_format_3(stored) if record["format_version"] <= 3 else stored
+    stored = from_format_3(stored) if record["format_version"] <= 3 else stored
+    return from_format_4(stored) if record["format_version"] <= 4 else stored
 
 
 @contextmanager
@@ -57,7 +64,7 @@ def claimed(
     ):
         raise UsageError(f"{out} holds files that are not this experiment's: give another out")
     out.mkdir(parents=True, exist_ok=True)
-    with _locked(out):
+    with _locked(out), naming_the_events(out):
         given = as_json(experiment)
         if (stored := stored_experiment(out, given["command"])) is not None:
             stale_names = stored.pop(STALE, None)

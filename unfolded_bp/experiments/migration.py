@@ -5,16 +5,30 @@ from typing import Any
 
 from unfolded_bp.detectors.loading import describe
 from unfolded_bp.experiments.identity import as_json, values_record, without_addresses
-from unfolded_bp.experiments.stale import stale_detectors
+from unfolded_bp.experiments.stale import stale_detectors, stale_receivers
 from unfolded_bp.modulation import Constellation
 from unfolded_bp.nr.pusch import KEYS, Pusch
 from unfolded_bp.nr.sionna import as_sionna_sends
+from unfolded_bp.receivers.loading import load_receiver
 from unfolded_bp.simulation.snr import snr_list
 from unfolded_bp.tools.files import merged
 
 STALE = "stale"  # the key of an earlier evaluation's detectors that start afresh
-# Presets whose stages have gained an option, which the trainings begun before them lack.
+# Presets that have gained an option or a family, which the trainings begun before them lack.
 _GAINED = {"ep_learned": "least_site", "layered_search": "noise_weight"}
+_GAINED |= dict.fromkeys(("layered_joint", "layered_turbo"), "Phase")
+
+
+def from_format_4(old: dict[str, Any]) -> dict[str, Any]:
+    """Its receivers that looked for noise or offsets have been corrected since."""
+    if old["command"] != "evaluate" or "link" not in old:
+        return old
+    return _without(old, stale_receivers(old))
+
+
+def _without(old: dict[str, Any], stale: list[str]) -> dict[str, Any]:
+    kept = {name: each for name, each in old["detectors"].items() if name not in stale}
+    return {**old, "detectors": kept, STALE: stale}
 
 
 def from_format_3(old: dict[str, Any]) -> dict[str, Any]:
@@ -31,9 +45,7 @@ def from_format_3(old: dict[str, Any]) -> dict[str, Any]:
 
 def from_format_2(old: dict[str, Any]) -> dict[str, Any]:
     if old["command"] == "evaluate":
-        stale = stale_detectors(old)
-        kept = {name: each for name, each in old["detectors"].items() if name not in stale}
-        return {**old, "detectors": kept, STALE: stale}
+        return _without(old, stale_detectors(old))
     if old["command"] == "train":
         for key in ("loss", "optimizer"):
             if isinstance(text := old["training"].get(key), str):
@@ -41,12 +53,19 @@ def from_format_2(old: dict[str, Any]) -> dict[str, Any]:
     return old
 
 
-def began_as_an_earlier_preset(stored: Mapping[str, Any], given: Mapping[str, Any]) -> bool:
+def began_as_an_earlier_preset(
+    stored: Mapping[str, Any], given: Mapping[str, Any], kind: str
+) -> bool:
     """Whether a training's description is the earlier form of the preset that is given now."""
     if (name := given["name"]) not in _GAINED or stored["name"] != name:
         return False
-    is_earlier = not any(_GAINED[name] in stage for stage in stored["stages"].values())
-    return is_earlier and given["stages"] == describe(name)["stages"]
+    today = (
+        load_receiver(name).description["stages"]
+        if kind == "receiver"
+        else describe(name)["stages"]
+    )
+    is_earlier = not any(_GAINED[name] in (*s, s["family"]) for s in stored["stages"].values())
+    return is_earlier and given["stages"] == today
 
 
 def from_format_1(old: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Counts of formats 1 and 2 that today's corrected detectors might not repeat."""
+"""Counts of earlier formats that today's corrected detectors and receivers might not repeat."""
 
 import shutil
 from collections.abc import Mapping
@@ -13,6 +13,7 @@ Record = Mapping[str, Any]
 KEPT_IN = "before_corrections"
 _EQUAL_POWERS = ("one_ring", "rayleigh", "kronecker", "3gpp")
 _UNCHANGED = {"MmseBp", "Zf"}
+_AS_THEY_WERE = ("LeastSquares", "Lmmse", "TrueChannel", "Beams", "Detect")
 _FADING = 2.0  # how far a channel's energy may lie above its mean
 
 
@@ -34,6 +35,20 @@ def stale_detectors(run: Record) -> list[str]:
     return [name for name, detector in run["detectors"].items() if is_stale(detector)]
 
 
+def stale_receivers(run: Record) -> list[str]:
+    """All but those that were told N0, and then took the pilots or the channel as they were."""
+    is_told = run["link"].get("gives_n0", True)
+
+    def is_stale(receiver: Record) -> bool:
+        stages = receiver.get("stages", {}).values()
+        has_changed = any(s["family"] not in _AS_THEY_WERE or s.get("recheck") for s in stages)
+        return has_changed or (
+            bool(stages) and not is_told and "TrueChannel" not in (s["family"] for s in stages)
+        )
+
+    return [name for name, receiver in run["detectors"].items() if is_stale(receiver)]
+
+
 def set_aside(out: Path, run: Record, everywhere: list[str]) -> None:
     """Copy the run's files to a folder inside it, and go on without the stale counts.
 
@@ -47,7 +62,7 @@ def set_aside(out: Path, run: Record, everywhere: list[str]) -> None:
     for point in results.points:
         n0 = 10 ** ((results.axis_offset_db - point.snr_db) / 10)
         for name in list(point.tallies):
-            has_layers = "stages" in run["detectors"].get(name, {})
+            has_layers = "stages" in run["detectors"].get(name, {}) and "link" not in run
             if name in everywhere or (has_layers and beyond_single(n0, energy, users)):
                 stale.setdefault(name, []).append(f"{point.snr_db:g}")
                 del point.tallies[name]
@@ -66,6 +81,6 @@ def set_aside(out: Path, run: Record, everywhere: list[str]) -> None:
         for name, snrs in stale.items()
     )
     warn(
-        f"the counts of {listed} are stale: the detectors have been corrected since. Those that "
+        f"the counts of {listed} are stale: they have been corrected since. Those that "
         f"this run asks for are counted anew, and all the old counts are kept in {kept}"
     )
