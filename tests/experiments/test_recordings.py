@@ -1,6 +1,7 @@
 """`evaluate.py link=recorded`, on grids that Sionna's transmitter and Octave made."""
 
 import json
+import re
 
 import h5py
 import numpy as np
@@ -166,3 +167,31 @@ def test_other_settings_never_overwrite_decoded_bits(decode, command):
     assert "cell_id" in outcome.error and are_the_sent_bits(outcome.out / "ls_mmse.npz")
     trained = command("train", "link=recorded", "link.path=a", "link.pusch=b", fails=True)
     assert "only evaluate.py takes it" in trained.error
+
+
+def test_the_axes_that_a_refusal_proposes_decode_the_file(decode, tmp_path):
+    np.save(tmp_path / "odd.npy", OURS.transpose(0, 2, 1, 3))
+    proposed = re.search(r"link\.axes=\[[a-z,]+\]", decode("odd.npy", fails=True).error)[0]
+    assert are_the_sent_bits(decode("odd.npy", proposed).out / "layered_turbo.npz")
+    np.save(tmp_path / "bad.npy", OURS[:, :13, :59])
+    assert "in no order of its axes" in decode("bad.npy", fails=True).error
+
+
+def test_the_table_leaves_out_silence_but_not_a_slot_with_other_pilots(command, tmp_path):
+    settings = {"prbs": 4, "mcs": [14, 14, 14]}
+    pusch, generator = ubp.Pusch(**settings), torch.Generator().manual_seed(0)
+    bits = [torch.rand(6, size, generator=generator) < 0.5 for size in pusch.block_bits]
+    x = pusch.transmit(bits)
+    x[5] = ubp.Pusch(**settings, slot_number=3).transmit(bits)[5]
+    x[[1, 2], ..., 1] = x[..., 2] = 0
+    y = x @ torch.randn(6, 1, 3, 4, dtype=x.dtype, generator=generator)
+    np.save(
+        tmp_path / "grid.npy", y + 0.1 * torch.randn(y.shape, dtype=y.dtype, generator=generator)
+    )
+    (tmp_path / "pusch.yaml").write_text(yaml.safe_dump(settings | {"slot_step": 0}))
+    keys = "link=recorded", "link.path=grid.npy", "link.pusch=pusch.yaml", "compare=[ls_mmse]"
+    run = command("evaluate", *keys, quick=False)
+    for rows in json.loads((run.out / "recording.json").read_text())["receivers"].values():
+        counts = [(row["silent"], row["blocks"], row["block_errors"]) for row in rows]
+        assert counts == [(0, 6, 1), (2, 4, 1), (5, 1, 1)] and rows[1]["sinr_db"] > 10
+    assert np.load(run.out / "ls_mmse.npz")["silent"][:, 1].tolist() == [0, 1, 1, 0, 0, 0]

@@ -12,7 +12,7 @@ import torch
 
 from unfolded_bp.errors import UsageError, check_number, warn
 from unfolded_bp.experiments.devices import announce_compilation, existing_device
-from unfolded_bp.experiments.diagnosis import advice
+from unfolded_bp.experiments.diagnosis import advice, silences
 from unfolded_bp.experiments.findings import Findings
 from unfolded_bp.experiments.folder import claimed
 from unfolded_bp.experiments.identity import digest
@@ -58,7 +58,10 @@ def decode_recording(settings: Mapping[str, Any], sources: list[Any], out: Path)
         findings = {name: each.findings for name, each in stations.items()}
         if next(iter(findings.values())).skipped.all():
             raise UsageError(f"nothing can be decoded: {'; '.join(_skipped(recording))}")
+        passes = np.logical_or.reduce([each.crc for each in findings.values()])
+        silent = silences(recording, passes, next(iter(findings.values())).noise)
         for name, each in findings.items():
+            each.silent = silent
             each.save(out / name, recording.capture.paths[0].suffix.lower() == ".mat")
             print(name, each.table(), sep="\n")
         record["skipped_slots"] = sorted(recording.skipped)
@@ -67,7 +70,7 @@ def decode_recording(settings: Mapping[str, Any], sources: list[Any], out: Path)
     print(f"The bits, the estimates and the figures are in {out}")
     for line in _skipped(recording):
         warn(f"{line}. They are skipped, and not counted.")
-    for line in advice(recording, np.logical_or.reduce([each.crc for each in findings.values()])):
+    for line in advice(recording, passes):
         warn(line)
 
 

@@ -1,4 +1,4 @@
-"""What to check when none of a user's blocks passes its CRC."""
+"""Why blocks fail their CRC: a user was silent, or a setting is to be checked."""
 
 import math
 
@@ -18,6 +18,7 @@ _FROM_PILOTS = {
     "last": {"family": "Detect", "detector": "mmse"},
 }
 _UNHEARD_DB, _ABOVE_CAPACITY_DB = -5.0, 3.0
+_SILENT_DB, _AS_QUIET = -8.0, 2.0
 _MOST_USERS, _MOST_SLOTS = 12, 3  # that are looked at
 _TURNS, _JUMPS = 32, 8  # tried: from symbol to symbol, and at a longer prefix inside a slot
 _OF_PILOTS = (
@@ -33,6 +34,36 @@ _PHASE = (
     "kilohertz off, that is the carrier's phase of TS 38.211, 5.4, which was left in or is that of "
     "another frequency: give the carrier's centre as carrier_hz."
 )
+
+
+@torch.no_grad()
+def silences(recording: Recording, passes: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """The entries whose user sent nothing, as after a grant that it missed.
+
+    Its pilots are not found, and yet the slot has no more `noise` than those that decode. A user
+    that sent other pilots than the settings say would have raised that.
+    """
+    is_silent = np.zeros_like(passes)
+    if passes.any():
+        receiver, most = (
+            load_receiver({"stages": _FROM_PILOTS}),
+            _AS_QUIET * np.median(noise[passes]),
+        )
+        for group in recording.groups:
+            if (is_open := ~passes[group.places] & (noise[group.places] < most)).any():
+                is_silent[group.places] = is_open & (
+                    _sinrs(recording, receiver, group) < _SILENT_DB
+                )
+    return is_silent
+
+
+def _sinrs(recording: Recording, receiver: Receiver, group: Group) -> np.ndarray:
+    """Each user's in dB, by the pilots of the standard or by Sionna's."""
+    uplink, y = recording.uplink(group, "cpu"), recording.grid(group)
+    ways = with_either_pilots(uplink, [as_sionna_sends(each) for each in group.grants])
+    sums = [np.bincount(uplink.owners, receiver(y, way.layout).sinr_db.numpy()) for way in ways]
+    found: np.ndarray = np.max(sums, 0) / np.bincount(uplink.owners)
+    return found
 
 
 @torch.no_grad()
@@ -65,12 +96,7 @@ def advice(recording: Recording, passes: np.ndarray) -> list[str]:
 
 def _cause(recording: Recording, receiver: Receiver, own: list[tuple[Group, int]]) -> str:
     """`own` are groups of a user, with its place in each."""
-    sinrs = []
-    for group, place in own:
-        uplink, y = recording.uplink(group, "cpu"), recording.grid(group)
-        is_own = torch.tensor(uplink.owners) == place
-        ways = with_either_pilots(uplink, [as_sionna_sends(each) for each in group.grants])
-        sinrs.append(max(float(receiver(y, way.layout).sinr_db[is_own].mean()) for way in ways))
+    sinrs = [_sinrs(recording, receiver, group)[place] for group, place in own]
     found, entry = float(np.median(sinrs)), recording.entries[own[0][0].places[own[0][1]]]
     schedule, sent = recording.schedule, entry.grant.rate_matching
     settings = schedule.puschs[entry.row].settings | {"slot_number": entry.grant.slot_number}

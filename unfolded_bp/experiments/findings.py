@@ -16,10 +16,12 @@ from unfolded_bp.tools.files import write_atomically
 
 _POWERS = ("n0", "interference")
 _BY_LAYER = ("sinr_db", "timing_offset_us", "frequency_offset_hz")
+_RATES = ("bler", "bler_low", "bler_high")
 _COLUMNS = {
     "user": "{user}",
     "RNTI": "{rnti}",
     "grants": "{grants:,}",
+    "silent": "{silent:,}",
     "blocks": "{blocks:,}",
     "bad CRC": "{block_errors:,}",
     "BLER": "{bler:.3f}",
@@ -37,6 +39,7 @@ class Findings:
     def __init__(self, recording: Recording) -> None:
         self.recording, grants = recording, [each.grant for each in recording.entries]
         self.crc, self.skipped = np.zeros(len(grants), bool), np.ones(len(grants), bool)
+        self.silent = np.zeros(len(grants), bool)
         # Eight bits to a byte, since a long recording has billions.
         self._payloads = [np.zeros(each.code.bits // 8, np.uint8) for each in grants]
         shapes = dict.fromkeys(_POWERS, ()) | dict.fromkeys(
@@ -46,6 +49,11 @@ class Findings:
             name: np.full((len(grants), *shape), np.nan, np.float32)
             for name, shape in shapes.items()
         }
+
+    @property
+    def noise(self) -> np.ndarray:
+        """With the interference."""
+        return self._estimates["n0"] + self._estimates["interference"]
 
     def add(self, groups: list[Group], attempt: Attempt) -> None:
         """Keep what is better in an attempt at these groups."""
@@ -78,36 +86,41 @@ class Findings:
             write_atomically(stem.with_name(f"{stem.name}.mat"), content.getvalue())
 
     def by_user(self) -> list[dict[str, Any]]:
-        """The counts, and the estimates' medians. A block is good once it has passed."""
-        entries, rows = self.recording.entries, []
-        heard: dict[int, list[int]] = {}
+        """The counts, and the estimates' medians, without the slots in which a user was silent."""
+        entries, granted = self.recording.entries, dict[int, list[int]]()
         for place in np.flatnonzero(~self.skipped).tolist():
-            heard.setdefault(entries[place].user, []).append(place)
-        for user, places in sorted(heard.items()):
-            passed = {entries[place].block for place in places if self.crc[place]}
-            blocks = dict.fromkeys(entries[place].block for place in places)
-            (count := ErrorCount()).add([int(each not in passed) for each in blocks], 1)
-            low, high = count.interval()
-            row = {"user": user, "rnti": entries[places[0]].grant.rnti, "grants": len(places)}
-            row |= {"blocks": count.trials, "block_errors": count.errors}
-            medians = {
-                name: float(np.nanmedian(self._estimates[name][places])) for name in _BY_LAYER
-            }
-            rows.append(row | {"bler": count.rate, "bler_low": low, "bler_high": high} | medians)
-        return rows
+            granted.setdefault(entries[place].user, []).append(place)
+        return [
+            {"user": user, "rnti": entries[places[0]].grant.rnti, "grants": len(places)}
+            | {"silent": int(self.silent[places].sum())}
+            | self._summary([place for place in places if not self.silent[place]])
+            for user, places in sorted(granted.items())
+        ]
+
+    def _summary(self, places: list[int]) -> dict[str, Any]:
+        """A block is good once it has passed."""
+        if not places:
+            return {"blocks": 0, "block_errors": 0} | dict.fromkeys((*_RATES, *_BY_LAYER))
+        entries = self.recording.entries
+        passed = {entries[place].block for place in places if self.crc[place]}
+        blocks = dict.fromkeys(entries[place].block for place in places)
+        (count := ErrorCount()).add([int(each not in passed) for each in blocks], 1)
+        rates = dict(zip(_RATES, (count.rate, *count.interval()), strict=True))
+        medians = {name: float(np.nanmedian(self._estimates[name][places])) for name in _BY_LAYER}
+        return {"blocks": count.trials, "block_errors": count.errors} | rates | medians
 
     def table(self) -> str:
         rows, is_listed = self.by_user(), self.recording.schedule.is_listed
-        columns = {
-            k: form for k, form in _COLUMNS.items() if is_listed or k not in ("RNTI", "grants")
-        }
-        cells = [[form.format(**row) for form in columns.values()] for row in rows[:_MOST_PRINTED]]
+        unused = ["RNTI", "grants"] * (not is_listed) + ["silent"] * (not self.silent.any())
+        columns = {title: form for title, form in _COLUMNS.items() if title not in unused}
+        cells = [[_cell(form, row) for form in columns.values()] for row in rows[:_MOST_PRINTED]]
         more = f"\nrecording.json has all {len(rows):,} users." * (len(rows) > _MOST_PRINTED)
         return as_text([list(columns), *cells]) + more
 
     def _common(self) -> dict[str, np.ndarray]:
         sizes = np.array([8 * len(each) for each in self._payloads])
-        own = {"crc": self.crc, "block_bits": sizes, "skipped": self.skipped, **self._estimates}
+        own = {"crc": self.crc, "block_bits": sizes, "skipped": self.skipped}
+        own |= {"silent": self.silent, **self._estimates}
         if (starts := self.recording.capture.first_samples) is None:
             return own
         return own | {"first_sample": np.array([starts[e.slot] for e in self.recording.entries])}
@@ -132,3 +145,8 @@ class Findings:
             rows = [np.pad(each, (0, sizes.max() // 8 - len(each))) for each in own]
             arrays[f"bits_{user}"] = np.unpackbits(np.stack(rows), 1)
         return arrays
+
+
+def _cell(form: str, row: dict[str, Any]) -> str:
+    """Empty where a user that was always silent has no value."""
+    return "" if any(row[name] is None and name in form for name in row) else form.format(**row)
