@@ -163,19 +163,24 @@ def sweep(monkeypatch):
     return importlib.import_module("real_slots_sweep")
 
 
-# The last ones are hard: lines of sight that users and an interferer share, fading that outruns
-# the pilots, and a decoder that fails on LLRs which are too sure.
+# Lines of sight that users and an interferer share, fading that outruns the pilots, and a decoder
+# that fails on LLRs which are too sure.
 @pytest.mark.parametrize("number", [*range(12), 2242, 3344, 2255, 3398, 6246, 3310])
-def test_no_preset_loses_more_blocks_than_least_squares_in_a_random_setting(number, sweep):
-    case = sweep.setting(number)
+def test_no_preset_loses_more_blocks_than_a_classical_one_in_a_random_setting(number, sweep):
+    case = sweep.sound_setting(number)
     assert not sweep.judged(case, sweep.shipped(), ("blocks",))[0], case.words
+
+
+@pytest.mark.parametrize("number", range(100, 116))
+def test_nor_with_a_faulty_radio_or_in_bits_on_another_grid(number, sweep):
+    case = sweep.setting(number)
+    counts = ("bits",) if isinstance(case.link, sweep.OtherGrid) else ("blocks",)
+    assert not sweep.judged(case, sweep.shipped(), counts)[0], case.words
 
 
 def test_the_sweep_finds_a_receiver_that_is_behind(sweep):
     link = ubp.SlotLink(ubp.Rayleigh(4, 2), pusch={"prbs": 1, "interferers": 1})
-    names = dict(
-        zip((*sweep.OURS, sweep.BASELINE), ("ls_mmse", "true_search", "ls_irc"), strict=True)
-    )
-    receivers = {role: ubp.load_receiver(name) for role, name in names.items()}
-    behind, _ = sweep.judged(sweep.Setting(link, 14, ""), receivers)
-    assert behind == ["layered_joint in blocks", "layered_joint in bits"]
+    names = "ls_mmse", "true_search", "ls_irc", "ls_mmse"
+    roles = zip((*sweep.OURS, *sweep.BASELINES), map(ubp.load_receiver, names), strict=True)
+    behind, _ = sweep.judged(sweep.Setting(link, 14, ""), dict(roles))
+    assert behind == [f"layered_joint behind ls_irc in {what}" for what in ("blocks", "bits")]
