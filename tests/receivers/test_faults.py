@@ -56,6 +56,16 @@ def test_an_antennas_gain_does_not_matter(receiver, gain):
     assert mse(receiver(y, LAYOUT).h[..., 1, :] / gain, H[..., 1, :]) < 0.2 * N0
 
 
+def test_an_antenna_that_is_stuck_at_one_value_is_left_out(receiver):
+    y = Y.clone()
+    y[..., 7] = 3
+    assert errors(receiver, y) == pytest.approx(errors(receiver, Y[..., :7]), rel=0.01)
+
+
+def test_one_huge_value_costs_one_element(receiver):
+    assert errors(receiver, changed((slice(None), 5, 10), 1e4)) < errors(receiver, Y) + 60
+
+
 def test_noisy_antennas_do_no_more_harm_than_their_absence(receiver):
     noisy = changed((..., slice(5, 8)), added=30)
     assert errors(receiver, noisy) < 1.1 * errors(receiver, Y[..., :5])

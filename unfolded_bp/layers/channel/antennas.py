@@ -55,11 +55,13 @@ def _mixing(slot: Slot) -> Complex[Tensor, "D N K"] | None:
     # Mostly all is so even that nothing below could find a fault.
     if (quiet.maximum(10 * _ROUNDING * received).amax(1) < _UNEQUAL * noise.amin(1)).all():
         return None
-    is_dead = (received == 0) & received.any(1, keepdim=True)
+    is_dead = (rows == rows[:, :1]).all(1)
+    is_dead &= ~is_dead.all(1, keepdim=True)
     ratios = covariance / received.clamp_min(1e-300)[:, None]
     apart = received[..., None] - (ratios * covariance.conj()).real
     least = _COPY * torch.minimum(quiet, _usual(noise, ~is_dead)) * (samples > 0)
     is_copy = (apart < torch.maximum(least, _ROUNDING * received)[..., None]).tril(-1) & (count > 2)
+    is_copy &= ~is_dead[:, None]
     is_kept = ~is_dead & ~is_copy.any(2)
     if (kept := unanimous(is_kept.sum(1))) < antennas:
         others = is_kept[..., None] & is_kept[:, None]

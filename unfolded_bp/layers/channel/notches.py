@@ -15,6 +15,7 @@ from unfolded_bp.planes import energy_of, power
 
 _DEPTH = 15.0  # in power
 _SPUR, _SPUR_RISE = 3, 4.0  # the most subcarriers, and the least factor
+_SHARE = 0.05  # of a spur's mean power: an element with less has no part in it
 _STANDARD_ERRORS = 3.0
 
 
@@ -22,13 +23,15 @@ def without_notches(slot: Slot) -> Slot:
     """With zeros in those subcarriers, which all stages take for lost elements."""
     if slot.layout.subcarrier_spacing_khz is None or slot.y.shape[2] <= 2 * _SPUR:
         return slot
-    received = energy_of(slot.y.detach()).mean(1) / slot.y.shape[-1]
+    powers = energy_of(slot.y.detach()) / slot.y.shape[-1]
+    received = powers.mean(1)
     if not (received[:, 1:] / received[:, :-1]).log().abs().nan_to_num().amax() > math.log(
         _SPUR_RISE
     ):
         return slot
-    is_erased = _notches(received, slot) | _spurs(received, slot)
-    return replace(slot, y=slot.y * ~is_erased[:, None, :, None])
+    # What looks like a spur may be a single element.
+    is_drowned = _spurs(received, slot)[:, None] & (powers > _SHARE * received[:, None])
+    return replace(slot, y=slot.y * ~(is_drowned | _notches(received, slot)[:, None])[..., None])
 
 
 def _spurs(received: Float[Tensor, "D F"], slot: Slot) -> Bool[Tensor, "D F"]:
