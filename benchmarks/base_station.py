@@ -3,7 +3,8 @@
     python benchmarks/base_station.py [CASE ...] [--receivers NAME ...]
 
 These are the cases in which srsRAN's receiver was measured. N0 is not given. Each case is repeated
-with offsets of exactly 1 µs and 400 Hz, in the time domain and with random signs.
+with offsets of exactly 1 µs and 400 Hz and random signs: as turns of each element, and in the time
+domain, where subcarriers also leak into each other.
 """
 
 import argparse
@@ -26,7 +27,8 @@ CASES: dict[str, tuple[str, dict[str, Any], float]] = {
     "c2": ("c", {"layers": 2}, 4),
     "256qam": ("a", {"layers": 2, "mcs": 24, "mcs_table": 2}, 20),
 }
-OFFSETS = {"top_timing_offset_us": 1, "top_frequency_offset_hz": 400, "offset_domain": "time"}
+OFFSETS = {"top_timing_offset_us": 1, "top_frequency_offset_hz": 400}
+AIR = {"none": {}, "turns": OFFSETS, "offsets": OFFSETS | {"offset_domain": "time"}}
 
 
 class AtTheLimits(Impairments):
@@ -53,7 +55,7 @@ def main() -> None:
     options = parser.parse_args()
     warnings.simplefilter("ignore", ubp.DetectorWarning)
     for case in options.cases:
-        for label, offsets in {"none": {}, "offsets": OFFSETS}.items():
+        for label, offsets in AIR.items():
             link = link_of(case, offsets)
             cell = Cell(lambda: link.source, {}, 1600, CASES[case][2])  # noqa: B023
             for name in options.receivers:
