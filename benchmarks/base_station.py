@@ -1,10 +1,10 @@
 """The Es/N0 at which receivers reach a block error rate of 0.1 with one user on four antennas.
 
-    python benchmarks/base_station.py [CASE ...] [--receivers NAME ...]
+    python benchmarks/base_station.py [CASE ...] [--receivers NAME ...] [--iterations 50]
 
-These are the cases in which srsRAN's receiver was measured. N0 is not given. Each case is repeated
-with offsets of exactly 1 µs and 400 Hz and random signs: as turns of each element, and in the time
-domain, where subcarriers also leak into each other.
+These are the cases in which srsRAN's receiver was measured, with 50 iterations of its decoder. N0
+is not given. Each case is repeated with offsets of exactly 1 µs and 400 Hz and random signs: as
+turns of each element, and in the time domain, where subcarriers also leak into each other.
 """
 
 import argparse
@@ -39,10 +39,10 @@ class AtTheLimits(Impairments):
         )
 
 
-def link_of(case: str, offsets: dict[str, Any]) -> ubp.SlotLink:
+def link_of(case: str, options: dict[str, Any]) -> ubp.SlotLink:
     channel, pusch, _ = CASES[case]
     source = ubp.Tdl(4, 1, *CHANNELS[channel])
-    link = ubp.SlotLink(source, pusch={"prbs": 24, "gives_n0": False} | pusch | offsets)
+    link = ubp.SlotLink(source, pusch={"prbs": 24, "gives_n0": False} | pusch | options)
     link.impairments = AtTheLimits(**vars(link.impairments))
     return link
 
@@ -51,15 +51,17 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=[*CASES])
     parser.add_argument("--receivers", nargs="+", default=["ls_irc"])
+    parser.add_argument("--iterations", type=int, default=50)
     parser.add_argument("--out", type=Path, default=Path("runs/base_station"))
     options = parser.parse_args()
     warnings.simplefilter("ignore", ubp.DetectorWarning)
     for case in options.cases:
         for label, offsets in AIR.items():
-            link = link_of(case, offsets)
+            link = link_of(case, offsets | {"iterations": options.iterations})
+            out = options.out / f"{case}_{label}_{options.iterations}"
             cell = Cell(lambda: link.source, {}, 1600, CASES[case][2])  # noqa: B023
             for name in options.receivers:
-                found = crossing(link, cell, name, name, options.out / case / label / name)
+                found = crossing(link, cell, name, name, out / name)
                 print(f"{case:<8}{label:<9}{name:<15}{found}", flush=True)
 
 
