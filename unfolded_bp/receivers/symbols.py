@@ -53,7 +53,7 @@ def equalised(slot: Slot, belief: SlotBelief, is_sample: bool = False) -> Symbol
     """By unbiased linear MMSE, in all elements with data or in a sample of them.
 
     The variance is that which the equaliser expects, and whatever more the sample shows for a
-    stream in an OFDM symbol.
+    stream in an OFDM symbol. All elements also show a small excess that lasts the whole slot.
     """
     layout = slot.layout
     # The step is odd, so that it meets every comb of pilots.
@@ -70,7 +70,10 @@ def equalised(slot: Slot, belief: SlotBelief, is_sample: bool = False) -> Symbol
     numbers = layout.data_places[taken].to(z.device) // layout.pilots.shape[1]
     own = Symbols(z[:, within], expected[:, within], is_data[:, within], layout.mixture)
     added = _unexpected(own, numbers[within], len(layout.pilots))
-    return Symbols(z * is_data, expected + added[:, numbers], is_data, layout.mixture)
+    found = Symbols(z * is_data, expected + added[:, numbers], is_data, layout.mixture)
+    if is_sample:
+        return found
+    return found._replace(variance=found.variance + _unexpected(found, 0 * numbers, 1))
 
 
 def _unexpected(symbols: Symbols, numbers: Int[Tensor, " T"], count: int) -> Float[Tensor, "D S M"]:
