@@ -156,7 +156,7 @@ def test_a_benchmark_finds_what_it_imports(benchmark, name):
 
 def test_the_benchmarks_settings_still_build(benchmark):
     assert len(benchmark("search").all_rows(None)) == 8
-    assert len(benchmark("receivers").parts()["wiener_beams"].layers) == 8
+    assert len(benchmark("receivers").parts()["wiener_beams"].layers) == 11
     for case in benchmark("real_slots").cases(4).values():
         assert ubp.SlotLink(ubp.Rayleigh(4, 4), pusch=case.pusch).draw(1, 0).y.isfinite().all()
     assert list(benchmark("slot_speed").cells()) == list(benchmark("slot_frontier").TITLES)
