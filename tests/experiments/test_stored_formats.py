@@ -221,5 +221,9 @@ def test_a_decoded_recording_of_format_1_is_decoded_again_to_the_same_arrays(com
     # It stored the SINR that the equaliser expected, which is up to 0.9 dB above these true ones.
     assert stored.pop("sinr_db").max() > 27.9
     assert again["sinr_db"] == pytest.approx(np.array([[26.1, 27.0], [26.0, 27.1]]), abs=0.5)
+    # Its N0 are estimates too, each a tenth off the noise that over_the_air.m adds.
+    n0, true_n0 = stored.pop("n0"), 60 * (0.08 * 3e-4) ** 2
+    assert again["n0"].mean() == pytest.approx(true_n0, rel=0.03)
+    assert (abs(again["n0"] - n0) < abs(n0 - true_n0) / 5).all()
     for name, array in stored.items():
         assert again[name] == pytest.approx(array, rel=0.01, abs=1e-3 * float(abs(array).max()))
