@@ -90,3 +90,14 @@ def test_hooks_and_modes_keep_the_work_in_the_callers_thread(joint, threads_used
         joint(y, LAYOUT)
     assert peak_bytes(lambda: joint(y, LAYOUT)) > y.nbytes
     assert threads_used == {get_ident()}
+
+
+@torch.no_grad()
+def test_threads_do_not_change_the_channel(joint, threads_used, monkeypatch):
+    monkeypatch.setattr("unfolded_bp.receivers.pieces._PIECE_SLOTS", 2)
+    y = torch.cat([send(LAYOUT, snr_db, slots=1)[0] for snr_db in (5, 40)])
+    on_two = joint(y, LAYOUT).h
+    torch.set_num_threads(1)
+    on_one = joint(y, LAYOUT).h
+    torch.set_num_threads(2)
+    assert mse(on_one, on_two) < 1e-9
