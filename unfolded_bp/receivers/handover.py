@@ -3,7 +3,7 @@
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from unfolded_bp.layers.channel.elements import MOST_LEVERAGE, without_own_share
+from unfolded_bp.layers.channel.elements import rest_of, without_own_share
 from unfolded_bp.layers.channel.stage import Slot, SlotBelief
 from unfolded_bp.planes import power
 
@@ -38,8 +38,7 @@ def _mean_error(belief: SlotBelief, slot: Slot) -> Float[Tensor, " D"]:
     assert belief.colour is not None
     error = belief.error
     if belief.weight is not None:
-        leverage = (error * power(belief.x)).sum(-1, keepdim=True) * belief.weight[..., None]
-        error = error / (1 - leverage.clamp_max(MOST_LEVERAGE))
+        error = error / rest_of(error * power(belief.x) * belief.weight[..., None])[..., None]
     if slot.layout.has_gaps:
         error = error * (slot.is_data + power(slot.pilots))
     return (error.sum(-1) / belief.colour.level).mean((1, 2))

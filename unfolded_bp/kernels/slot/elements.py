@@ -13,7 +13,16 @@ from unfolded_bp.kernels.linalg.products import load_pair, store_pair
 from unfolded_bp.kernels.slot.rows import gather, new_places, room_for, scatter
 from unfolded_bp.kernels.vector.memory import Array, load, prefetch, store
 from unfolded_bp.kernels.vector.runtime import helper, kernel
-from unfolded_bp.kernels.vector.simd import LANES, PAIR, add_product, conj, power, real, smaller
+from unfolded_bp.kernels.vector.simd import (
+    LANES,
+    PAIR,
+    add_product,
+    conj,
+    larger,
+    power,
+    real,
+    root,
+)
 from unfolded_bp.kernels.vector.threads import in_threads
 
 
@@ -129,10 +138,12 @@ def _subtract(
 
 @helper
 def _take_out(own: Given, antennas: int, streams: int, limit: float) -> None:
-    weight, leverage = load(own.weight, 0), real(0)
+    weight, total, squares = load(own.weight, 0), real(0), real(0)
     for m in range(streams):
-        leverage += load(own.error, m * LANES) * power(load_pair(own.x, m * PAIR))
-    factor = 1 / (1 - smaller(leverage * weight, limit))
+        leverage = weight * load(own.error, m * LANES) * power(load_pair(own.x, m * PAIR))
+        total, squares = total + leverage, squares + leverage * leverage
+    half, shared = (1 - total) * 0.5, larger(total - squares / (total + 1e-12), 0)
+    factor = 1 / larger(half + root(half * half + shared), limit)
     for m in range(streams):
         error = load(own.error, m * LANES) * factor
         pull = conj(load_pair(own.x, m * PAIR)) * -(error * weight)

@@ -7,7 +7,7 @@ from torch import Tensor
 from unfolded_bp.planes import power
 from unfolded_bp.tools.backend import by_kernel
 
-MOST_LEVERAGE = 0.8  # an element's own share in its channel's estimate
+_LEAST_REST = 0.2
 Signal = Complex[Tensor, "D S F N"]
 Symbols = Complex[Tensor, "D S F M"]
 Channel = Complex[Tensor, "D #S #F N M"]
@@ -49,9 +49,20 @@ def without_own_share(
         return found[0], found[1]
     residual = residual_of(y, h, x, places)
     h, x, error, weight = (_at(places, each, y) for each in (h, x, error, weight))
-    pull = error * weight[..., None] * x.conj()
-    rest = 1 - (pull * x).real.sum(-1, keepdim=True).clamp_max(MOST_LEVERAGE)
-    return h - residual[..., None] * (pull / rest)[..., None, :], error / rest
+    error = error / rest_of(error * power(x) * weight[..., None])[..., None]
+    return h - residual[..., None] * (error * weight[..., None] * x.conj())[..., None, :], error
+
+
+def rest_of(leverages: Float[Tensor, "*each M"]) -> Float[Tensor, "*each"]:
+    """The share of the channel's error that is left once an element has entered its estimate.
+
+    With l_m = w e_m |x_m|^2 and their sum l, it solves r^2 - (1 - l) r = l - sum(l_m^2) / l. That
+    is 1 - l for one stream. Of M streams, an element shows only one mix, and so leaves far more.
+    """
+    total = leverages.sum(-1)
+    shared = (total - leverages.square().sum(-1) / (total + 1e-12)).clamp_min(0)
+    half = (1 - total) / 2
+    return (half + (half.square() + shared + 1e-12).sqrt()).clamp_min(_LEAST_REST)
 
 
 def _at(places: Places, grid: Shaped[Tensor, "D #S #F *rest"], y: Signal) -> Tensor:
@@ -70,6 +81,6 @@ def _fused(wanted: str, places: Places, *grids: Tensor) -> list[Tensor] | None:
 
         y, h, x, *doubts = (each.flatten(1, 2) for each in grids)
         chosen = torch.arange(y.shape[1]) if places is None else places
-        return in_elements(wanted, chosen, y, h, x, doubts or (None, None), MOST_LEVERAGE)
+        return in_elements(wanted, chosen, y, h, x, doubts or (None, None), _LEAST_REST)
 
     return by_kernel(run, *grids)
