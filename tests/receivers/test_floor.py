@@ -102,3 +102,27 @@ def test_a_receiver_that_hears_only_noise_takes_no_stream():
     own = alone.llr
     alone.is_doubtful = torch.ones(8, dtype=torch.bool)
     assert torch.equal(with_fallbacks(alone, [ubp.load_receiver("ls_mmse")]).llr, own)
+
+
+class Spoiled(ubp.ChannelStage):
+    """Turns the channel of one subcarrier, and all but admits it."""
+
+    def __init__(self, first, layers):
+        super().__init__([torch.nn.Identity()])
+
+    def forward(self, belief, slot):
+        h, error = belief.h.clone(), belief.error.clone()
+        h[:, :, -1], error[:, :, -1] = -h[:, :, -1], 1
+        yield replace(belief, h=h, error=error)
+
+
+def test_a_few_bad_elements_get_the_plain_receivers_bits_and_the_rest_keep_their_llrs():
+    y, _, n0, bits = send(LAYOUT, 30)
+    stages = {"a": {"family": "Wiener", "layers": 2}, "b": {"family": "Spoiled"}}
+    stages |= {"c": {"family": "Detect", "detector": "mmse"}}
+    own, both = (
+        ubp.load_receiver({"stages": stages, "fallback": each})(y, LAYOUT, n0).llr
+        for each in (None, ["ls_irc"])
+    )
+    assert bit_errors(own, bits, LAYOUT) > 100 and bit_errors(both, bits, LAYOUT) == 0
+    assert torch.equal(both[:, :, :-1], own[:, :, :-1])

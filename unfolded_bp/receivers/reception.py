@@ -13,10 +13,9 @@ from torch import Tensor
 from unfolded_bp.layers.channel.branching import Part
 from unfolded_bp.layers.channel.stage import Slot, SlotBelief
 from unfolded_bp.receivers.inputs import SlotCall
-from unfolded_bp.receivers.symbols import equalised
+from unfolded_bp.receivers.symbols import Fit, equalised, fit_of
 from unfolded_bp.tools.tensors import full_precision
 
-_FAINT = 1e-6
 _APART = 6  # subcarriers
 
 
@@ -37,7 +36,7 @@ class Reception:
             llr = call.placed(callers_llr(call, slot, belief), slot.part, llr)
             self._pieces.append((slot, replace(belief, llr=None, prior=None, memory=None)))
         self.llr = call.shaped(llr)
-        self.own_llr: Tensor | None = None  # before any stream was replaced
+        self.spare_llrs: list[tuple[Tensor, Tensor]] = []  # of some slots, should their blocks fail
         powers = self._joined(
             [callers_power(call, slot, each) for each in (belief.n0, _above_n0(slot, belief))]
             for slot, belief in self._pieces
@@ -85,8 +84,8 @@ class Reception:
         return self.call.joined((belief.fades, slot.part) for slot, belief in self._pieces)  # type: ignore[misc]
 
     @cached_property
-    def evidence(self) -> Float[Tensor, "D M"]:
-        return self._by_piece(lambda slot, belief: (equalised(slot, belief, True).evidence,))[0]
+    def fit(self) -> Fit:
+        return Fit(*self._by_piece(fit_of))
 
     @property
     def passed(self) -> list[tuple[Part, list[tuple[Tensor, Tensor]]]]:
@@ -95,17 +94,9 @@ class Reception:
     def take(
         self, other: "Reception", slots: Int[Tensor, " some"], streams: Bool[Tensor, "some M"]
     ) -> None:
-        """From now on, these streams are those of another reception of some slots.
-
-        Bits that were erased here get its signs too, with a size that no decoder notices.
-        """
-        llr = self.by_slot(self.llr)
+        """But for the LLRs, these streams are now those of another reception of some slots."""
         if streams.any():
             self._others.append((other, slots, streams))
-            self.own_llr = llr if self.own_llr is None else self.own_llr
-        merged = other.llr.where(streams[:, None, None, :, None], llr[slots])
-        merged = merged.where(merged != 0, _FAINT * other.llr.sign())
-        self.llr = self.call.shaped(llr.index_put((slots,), merged))
 
     def by_slot(self, shaped: Tensor) -> Tensor:
         return shaped.reshape(len(self.call.y), *shaped.shape[len(self.call.batch) :])

@@ -33,32 +33,59 @@ class Symbols(NamedTuple):
         error = (self.is_data / (1 + 1 / self.variance)).sum(1) / self.is_data.sum(1)
         return 10 * (1 / error - 1).nan_to_num().clamp_min(LEAST).log10()
 
-    @property
-    def evidence(self) -> Float[Tensor, "D M"]:
-        """In nats, how much better its constellation explains a stream than Gaussian symbols do.
-
-        That grows with the true SINR, and does not depend on what a receiver believes of itself.
-        """
-        # An SINR beyond that at which symbols are right is worth nothing.
-        least = constant(
-            tuple(Constellation(each).half_spacing ** 2 / 3 for each in self.mixture.bits),
-            self.variance,
-        )
-        spread = 1 + (variance := self.variance.maximum(least))
-        gain = self.mixture.fit(self.z, variance)[0] + power(self.z) / spread + spread.log()
-        return (self.is_data * gain.clamp_min(-_WORST)).sum(1)
+    def at(self, elements: slice) -> "Symbols":
+        z, variance, is_data = (each[:, elements] for each in self[:3])
+        return Symbols(z, variance, is_data, self.mixture)
 
 
-def equalised(slot: Slot, belief: SlotBelief, is_sample: bool = False) -> Symbols:
-    """By unbiased linear MMSE, in all elements with data or in a sample of them.
+class Fit(NamedTuple):
+    """What a sample of a receiver's symbols says of it, whatever it believes of itself.
 
-    The variance is that which the equaliser expects, and whatever more the sample shows for a
+    Attributes:
+        evidence: in nats, how much better its constellation explains a stream than Gaussian
+            symbols do. That grows with the true SINR.
+        trust: in each OFDM symbol, the share of the symbols' variance that the equaliser expects.
+    """
+
+    evidence: Float[Tensor, "D M"]
+    trust: Float[Tensor, "D S M"]
+
+
+def equalised(slot: Slot, belief: SlotBelief) -> Symbols:
+    """By unbiased linear MMSE, in all elements with data.
+
+    The variance is that which the equaliser expects, and whatever more a sample shows for a
     stream in an OFDM symbol. All elements also show a small excess that lasts the whole slot.
     """
+    (found, numbers), sample = _by_mmse(slot, belief, slice(None)), _sample(slot)
+    added = _unexpected(found.at(sample), numbers[sample], len(slot.pilots))
+    found = found._replace(variance=found.variance + added[:, numbers])
+    return found._replace(variance=found.variance + _unexpected(found, 0 * numbers, 1))
+
+
+def fit_of(slot: Slot, belief: SlotBelief) -> Fit:
+    found, numbers = _by_mmse(slot, belief, _sample(slot))
+    (z, expected, is_data, mixture), added = found, _unexpected(found, numbers, len(slot.pilots))
+    variance = expected + added[:, numbers]
+    trust, count = (
+        torch.zeros_like(added).index_add_(1, numbers, each * is_data)
+        for each in (expected / variance, torch.ones_like(variance))
+    )
+    # An SINR beyond that at which symbols are right is worth nothing.
+    least = tuple(Constellation(each).half_spacing ** 2 / 3 for each in mixture.bits)
+    spread = 1 + (variance := variance.maximum(constant(least, variance)))
+    gain = mixture.fit(z, variance)[0] + power(z) / spread + spread.log()
+    return Fit((is_data * gain.clamp_min(-_WORST)).sum(1), trust / count.clamp_min(1))
+
+
+def _sample(slot: Slot) -> slice:
+    """The step is odd, so that it meets every comb of pilots."""
+    return slice(None, None, len(slot.layout.data_places) // _SAMPLE | 1)
+
+
+def _by_mmse(slot: Slot, belief: SlotBelief, taken: slice) -> tuple[Symbols, Int[Tensor, " T"]]:
+    """With the variance that it expects. Also each element's OFDM symbol."""
     layout = slot.layout
-    # The step is odd, so that it meets every comb of pilots.
-    sample, whole = slice(None, None, len(layout.data_places) // _SAMPLE | 1), slice(None)
-    taken, within = (sample, whole) if is_sample else (whole, sample)
     y, h, n0 = (each[:, taken] for each in handed_over(belief, slot, 1.0))
     y, h = y.to(torch.cdouble), h.to(torch.cdouble)
     n0, identity = n0.double().clamp_min(LEAST)[..., None, None], torch.eye(h.shape[-1]).to(h)
@@ -66,14 +93,8 @@ def equalised(slot: Slot, belief: SlotBelief, is_sample: bool = False) -> Symbol
     error = inverse.diagonal(dim1=-2, dim2=-1).real.clamp(LEAST, 1 - LEAST)
     z = (inverse @ (h.mH @ y[..., None] / n0))[..., 0] / (1 - error)
     is_data = layout.at_data(slot.is_data[None])[:, taken].double()
-    expected = (error / (1 - error)).expand(z.shape)
-    numbers = layout.data_places[taken].to(z.device) // layout.pilots.shape[1]
-    own = Symbols(z[:, within], expected[:, within], is_data[:, within], layout.mixture)
-    added = _unexpected(own, numbers[within], len(layout.pilots))
-    found = Symbols(z * is_data, expected + added[:, numbers], is_data, layout.mixture)
-    if is_sample:
-        return found
-    return found._replace(variance=found.variance + _unexpected(found, 0 * numbers, 1))
+    found = Symbols(z * is_data, (error / (1 - error)).expand(z.shape), is_data, layout.mixture)
+    return found, layout.data_places[taken].to(z.device) // layout.pilots.shape[1]
 
 
 def _unexpected(symbols: Symbols, numbers: Int[Tensor, " T"], count: int) -> Float[Tensor, "D S M"]:
