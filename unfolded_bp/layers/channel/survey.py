@@ -10,6 +10,7 @@ from unfolded_bp.errors import UsageError
 from unfolded_bp.layers.channel.antennas import with_sound_antennas
 from unfolded_bp.layers.channel.basis import LEAST_N0
 from unfolded_bp.layers.channel.branching import unanimous
+from unfolded_bp.layers.channel.leak import without_leak
 from unfolded_bp.layers.channel.notches import without_notches
 from unfolded_bp.layers.channel.peaks import peaks
 from unfolded_bp.layers.channel.quiet import Quiet, beyond_the_usual, outside_the_signal, quiet_in
@@ -29,7 +30,8 @@ class SurveyLayer(nn.Module):
 class Survey(ChannelStage):
     """Finds the noise and its colour, and each stream's gain and offsets, for `Wiener` to go on.
 
-    Before that it erases notches and spurs, and mends an array with dead or unequal antennas.
+    Before that it erases notches and spurs, mends an array with dead or unequal antennas, and takes
+    out the leak between subcarriers that a frequency offset causes.
 
     After it, a given `n0` is only a hint, and layers on the pilots may lower it as well.
     """
@@ -42,7 +44,7 @@ class Survey(ChannelStage):
         super().__init__(only_layer(SurveyLayer(), layers))
 
     def front_end(self, slot: Slot) -> Slot:
-        return with_sound_antennas(without_notches(slot))
+        return without_leak(with_sound_antennas(without_notches(slot)))
 
 
 @torch.no_grad()
