@@ -55,7 +55,7 @@ class DetectLayer(nn.Module):
             llr = llr * ~layout.at_data(slot.is_lost)[..., None, None]
         if layout.has_gaps:
             llr = llr * layout.at_data(slot.is_data[None])[..., None]
-        return with_symbols(replace(belief, llr=llr), slot, self.feedback())
+        return replace(belief, llr=llr)
 
 
 def with_bursts(
@@ -96,6 +96,9 @@ class Detect(ChannelStage):
             raise UsageError("a detector needs a channel: put a stage such as Wiener before it")
         held = AnyModulation(detector), None if stand_in is None else AnyModulation(stand_in)
         super().__init__(only_layer(DetectLayer(*held, error_gain, feedback, recheck), layers))
+
+    def soft_output(self, belief: SlotBelief, prepared: Slot) -> SlotBelief:
+        return with_symbols(belief, prepared, self.layers[0].feedback())  # type: ignore[operator]
 
     @property
     def detectors(self) -> dict[str, AnyModulation]:

@@ -25,13 +25,13 @@ class GroupReadout:
         self, slot: Slot, stage: ChannelStage, state: SlotBelief, prepared: Any, ahead: Detect
     ) -> None:
         self.slot, self._stage, self._ahead = slot, stage, ahead
-        self._state, self._prepared = state, prepared
+        self.state, self._prepared = state, prepared
         self._backend = str(ahead.layers[0].backend)
 
     @cached_property
     def belief(self) -> SlotBelief:
-        with full_precision(self._state.x.device), using_backend(self._backend):
-            return self._stage.soft_output(self._state, self._prepared)
+        with full_precision(self.state.x.device), using_backend(self._backend):
+            return self._stage.soft_output(self.state, self._prepared)
 
     @property
     def at_all_antennas(self) -> SlotBelief:

@@ -85,8 +85,8 @@ class Receiver(Model):
                 self.description["stages"][name] |= inlined
         if not isinstance(self.stack[-1], Detect):
             raise UsageError("a receiver's last stage gives the LLRs, so its family is Detect")
-        for name in as_list(self.description.get("fallback") or []):
-            check_choice("fallback", name, _CLASSICAL)
+        fallback = as_list(self.description.get("fallback") or [])
+        self._fallback = [check_choice("fallback", name, _CLASSICAL) for name in fallback]
         self.backend = backend
         self.eval()
 
@@ -123,7 +123,7 @@ class Receiver(Model):
         def last_belief(part: Part) -> tuple[Slot, SlotBelief]:
             # A deque keeps the last readout alone, where a list would keep every belief.
             last = deque(self._readouts(call, part), 1)[0]
-            return last.slot, last.belief
+            return last.slot, last.state
 
         def received(piece: slice) -> list[tuple[Slot, SlotBelief]]:
             with full_precision(call.y.device), using_backend(self.backend):
@@ -193,8 +193,7 @@ class Receiver(Model):
         return self
 
     def _plainer(self, device: torch.device) -> list["Receiver"]:
-        names = as_list(self.description.get("fallback") or [])
-        return [_classical(name, self.backend, device) for name in names]
+        return [_classical(name, self.backend, device) for name in self._fallback]
 
     @property
     def _detect_layers(self) -> list[DetectLayer]:
@@ -216,8 +215,8 @@ class Receiver(Model):
                         f"dataclasses.replace(belief, h=...) does, not a {type(state).__name__}"
                     )
                 yield (readout := GroupReadout(slot, stage, state, prepared, ahead))
-            is_enough = tuple(map(type, stack[place : place + 2])) in _WITHOUT_H
-            belief = state if is_enough else readout.belief
+            pair = tuple(map(type, stack[place : place + 2]))
+            belief = state if pair in _WITHOUT_H or len(pair) == 1 else readout.belief
 
 
 @lru_cache(maxsize=16)

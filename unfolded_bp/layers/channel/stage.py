@@ -211,7 +211,7 @@ class ChannelStage(nn.Module):
         return slot
 
     def soft_output(self, belief: SlotBelief, prepared: Any) -> SlotBelief:
-        """Bring `h` and `error` up to date, where the layers keep their estimate in `memory`."""
+        """Bring up to date what only later stages need, such as `h` from `memory`."""
         return belief
 
     def forward(self, belief: SlotBelief, prepared: Any) -> Iterator[SlotBelief]:
