@@ -83,7 +83,7 @@ class Mixture:
         self, z: Complex[Tensor, "*batch M"], precision: Float[Tensor, "*batch M"]
     ) -> tuple[Complex[Tensor, "*batch M"], Float[Tensor, "*batch M"]]:
         """The mean and the variance of x, given z = x + Gaussian noise."""
-        p = torch.stack((precision, precision), -1)
+        p = torch.view_as_real(torch.complex(precision, precision))
         q = 2 * p * torch.view_as_real(z)
 
         def both(qam: Constellation) -> Tensor:

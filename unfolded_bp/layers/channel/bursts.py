@@ -40,11 +40,8 @@ def bursts(
 
     ratio, counts = ratio * used / _USUAL, used.to(ratio)
     sizes = totals(counts).clamp_min(1)
-    if (
-        _level(totals(ratio) / sizes, antennas * sizes).amax()
-        == _level(ratio.amax(), antennas)
-        == 1
-    ):
+    means, most = (totals(ratio) / sizes).clamp_min(1), ratio.amax().clamp_min(1)
+    if not (is_no_chance(means, antennas * sizes).any() | is_no_chance(most, antennas)):
         return None
 
     def over_blocks(grid: Tensor) -> Tensor:

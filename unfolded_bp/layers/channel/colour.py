@@ -10,6 +10,7 @@ from unfolded_bp.layers.channel.eigen import fused_eigh
 from unfolded_bp.layers.channel.windows import Windows
 
 _MARGIN = 1.1  # over the largest eigenvalue that white noise gives in the limit of many antennas
+_WHITE = 1 + 1e-4  # the powers of a white cell, after rounding
 _WIDEST = 1e-7  # the floor over the strongest interferer, which rounding must leave room for
 _WIDEST_IN_SINGLE = 1e3  # the strongest interferer over the floor
 _SAMPLES_A_SPIKE = 2.0  # with fewer, the floor would rest on what the spikes leave of the samples
@@ -49,7 +50,7 @@ class Colour(NamedTuple):
 
     def whitened(self, grid: Complex[Tensor, "D #S #F N K"]) -> Complex[Tensor, "D #S #F N K"]:
         """Each of the K columns, as it is where noise and interference are white at N0."""
-        is_coloured = (self.powers > 1).any(-1).any(1)
+        is_coloured = (self.powers > _WHITE).any(-1).any(1)
         d, c = (
             (is_coloured if self.drift is None else is_coloured | (self.drift.numbers >= 0))
             .nonzero()
@@ -174,7 +175,13 @@ def _floor(
 
     Also returns that of each cell in which all directions have more, and 0 for the others.
     """
-    count = values.shape[-1]
+    count, means = values.shape[-1], values.mean(-1, keepdim=True)
+    white = (means * samples).sum(1, keepdim=True) / samples.sum(1, keepdim=True)
+    # Mostly no direction stands out from that mean, and no cell lies far below it.
+    is_white = ((values <= edges * white) & (white <= edges * means)).flatten(1).all(1)
+    white = white[:, 0, 0]
+    if is_white.all():
+        return white, torch.zeros_like(means[..., 0])
     kept = torch.arange(1, count + 1, device=values.device)
     levels = values.cumsum(-1) / (kept * (1 - (count - kept) / samples).clamp_min(1e-6))
     # To begin with, each cell has as many spikes as stand out from its own other values.
@@ -188,4 +195,4 @@ def _floor(
         is_noise = (values <= edges * floor.clamp_min(1e-30).view(-1, 1, 1)) & ~is_raised[..., None]
         shares = (is_noise * (samples - (~is_noise).sum(-1, keepdim=True))).sum((1, 2))
         floor = ((is_noise * values * samples).sum((1, 2)) / shares).where(shares > 1e-3, floor)
-    return floor, own.where(is_raised, 0)
+    return white.where(is_white, floor), own.where(is_raised & ~is_white[:, None], 0)

@@ -7,7 +7,6 @@ import torch
 from jaxtyping import Complex, Float, Int
 from torch import Tensor
 
-from unfolded_bp.layers.channel.elements import residual_of
 from unfolded_bp.layers.channel.layout import SlotLayout
 from unfolded_bp.layers.channel.stage import Slot, SlotBelief
 from unfolded_bp.planes import power
@@ -28,13 +27,13 @@ class Equalised(NamedTuple):
 
 def by_mmse(belief: SlotBelief, slot: Slot) -> Equalised:
     """Unbiased. A subcarrier has one equaliser, which a stream's turning does not disturb."""
-    chosen, places, is_data, sends = _sample(slot.layout, slot.y.device, slot.n0.dtype)
-    h, (slots, symbols) = _at(belief.h, chosen, slot), slot.y.shape[:2]
+    chosen, is_data, sends = _sample(slot.layout, slot.y.device, slot.n0.dtype)
+    h = _at(belief.h, chosen, slot)
     noise = belief.with_excess(
         belief.n0.view(-1, 1, 1) + belief.error.mean(2, keepdim=True).sum(-1)
     )
     noise = _at(noise, chosen, slot).clamp_min(1e-12)
-    own = white = h[:, symbols // 2] * sends.amax(0)[:, None]
+    own = white = h[:, h.shape[1] // 2] * sends.amax(0)[:, None]
     if (colour := belief.colour) is not None:
         white = colour.matrices(-1)[:, 0, colour.cells.owners(h.device)[chosen]] @ own
     gram = white.mH @ own
@@ -45,10 +44,11 @@ def by_mmse(belief: SlotBelief, slot: Slot) -> Equalised:
     left = inverse.diagonal(dim1=2, dim2=3).real.clamp(1e-9, 1 - 1e-6)[:, None]
     gains = (weights[:, None] * h).sum(3)
     # What is known is taken out first, or another stream's pilots would turn these.
-    pilots = slot.pilots.expand(slots, -1, -1, -1)
-    rest = residual_of(slot.y, belief.h, pilots, places).unflatten(1, (len(chosen), symbols))
+    pilots, known = slot.pilots[:, chosen], slot.layout.pilot_symbols.to(h.device)
+    heard = (h[:, known] * pilots[known, :, None]).sum(-1)
+    rest = _at(slot.y, chosen, slot).index_add(1, known, heard, alpha=-1).transpose(1, 2)
     sizes = power(gains) + 1e-12
-    z = (rest @ weights).transpose(1, 2) * (gains.conj() / sizes) + slot.pilots[:, chosen]
+    z = (rest @ weights).transpose(1, 2) * (gains.conj() / sizes) + pilots
     precision = (
         sizes / (left * (1 - left)) * sends * (ridge[:, None] / noise).clamp_max(1)[..., None]
     )
@@ -64,7 +64,7 @@ def _at(grid: Tensor, chosen: Int[Tensor, " K"], slot: Slot) -> Tensor:
 def _sample(layout: SlotLayout, device: torch.device, dtype: torch.dtype) -> tuple[Tensor, ...]:
     """Some subcarriers of each stream, and those of any pilot tones.
 
-    Also returns their elements, and in which of those a stream sends data, or anything.
+    Also returns in which of their elements a stream sends data, or anything.
     """
     with torch.inference_mode(False):  # an inference tensor could not enter a later training
         is_chosen = layout.has_pilot[~layout.trains.any(1)].any(0).cpu()
@@ -72,8 +72,7 @@ def _sample(layout: SlotLayout, device: torch.device, dtype: torch.dtype) -> tup
             own = sends.nonzero()[:, 0]
             starts = torch.linspace(0, max(0, len(own) - _RUN), _RUNS).round().long()
             is_chosen[own[(starts[:, None] + torch.arange(_RUN)[: len(own)]).flatten()]] = True
-        chosen, (symbols, band) = is_chosen.nonzero()[:, 0], layout.has_pilot.shape
-        places = (chosen[:, None] + band * torch.arange(symbols)).flatten()
+        chosen = is_chosen.nonzero()[:, 0]
         is_data, is_pilot = layout.is_data.cpu()[:, chosen], layout.pilots.cpu()[:, chosen] != 0
         masks = (each.to(device, dtype) for each in (is_data, is_data | is_pilot))
-        return chosen.to(device), places.to(device), *masks
+        return chosen.to(device), *masks

@@ -89,6 +89,12 @@ class SlotLayout:
             return self.has_pilot.any(1).nonzero()[:, 0]
 
     @cached_property
+    def pilot_positions(self) -> int:
+        """The number of runs of neighbouring symbols with pilots."""
+        has_pilots = self.has_pilot.any(1)
+        return int((has_pilots & ~has_pilots.roll(1)).sum())
+
+    @cached_property
     def sends(self) -> Bool[Tensor, "F M"]:
         """The subcarriers of each stream."""
         with torch.inference_mode(False):

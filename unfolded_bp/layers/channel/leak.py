@@ -11,9 +11,10 @@ from torch import Tensor
 from unfolded_bp.layers.channel.quiet import quiet_in
 from unfolded_bp.layers.channel.ramp import turned
 from unfolded_bp.layers.channel.stage import Slot
-from unfolded_bp.planes import power
+from unfolded_bp.planes import energy_of, power
 
 _STANDARD_ERRORS = 4.0
+_HIDING = 0.1  # of the received power: so much noise hides any leak that pilots could follow
 
 
 def without_leak(slot: Slot) -> Slot:
@@ -36,13 +37,15 @@ def _offset(slot: Slot, times: Float[Tensor, "F 1"]) -> Float[Tensor, " D"]:
     """In subcarriers: that which leaves the least in the quiet mixes, or 0 if it may be chance."""
     quiet = quiet_in(slot)
     y = slot.y[:, quiet.symbols]
-    heard, slope = (
-        quiet.mixes @ quiet.windows.cut(each, 2) for each in (y, _in_time(y, 2j * math.pi * times))
-    )
+    heard = quiet.mixes @ quiet.windows.cut(y, 2)
+    noise = energy_of(heard.flatten(1)) / (y.shape[-1] * max(1, quiet.samples))
+    if not (is_clear := noise < _HIDING * slot.pilots.shape[-1]).any():
+        return torch.zeros_like(noise)
+    slope = quiet.mixes @ quiet.windows.cut(_in_time(y, 2j * math.pi * times), 2)
     terms = (heard * slope.conj()).real.sum(-1).flatten(1)
     total = terms.sum(1)
     is_real = total.square() > _STANDARD_ERRORS**2 * terms.square().sum(1)
-    return (total / power(slope).flatten(1).sum(1)).where(is_real, 0)
+    return (total / power(slope).flatten(1).sum(1)).where(is_clear & is_real, 0)
 
 
 def _in_time(y: Complex[Tensor, "D S F N"], factor: Tensor) -> Complex[Tensor, "D S F N"]:

@@ -1,6 +1,7 @@
 """Noise and interference, from what the channel's estimate leaves of a slot."""
 
 from dataclasses import replace
+from functools import lru_cache
 
 import torch
 from jaxtyping import Bool, Complex, Float, Int
@@ -113,17 +114,13 @@ class NoiseLayer(nn.Module):
 
     def _around(self, cells: Windows, band: Float[Tensor, "*each F"]) -> Float[Tensor, "*each C J"]:
         """The subcarriers within reach of each cell, and 0 beyond the band."""
-        return pad(band, (self.reach, self.reach))[..., self._near(cells, band.device)]
-
-    def _near(self, cells: Windows, device: torch.device) -> Int[Tensor, "C J"]:
-        near = torch.tensor(cells.starts)[:, None] + torch.arange(cells.width + 2 * self.reach)
-        return near.to(device)
+        return pad(band, (self.reach, self.reach))[..., _near(cells, self.reach, band.device)]
 
     def _rows(
         self, cells: Windows, residual: Complex[Tensor, "D P F N"], d: Tensor, c: Tensor
     ) -> Complex[Tensor, "*cells PJ N"]:
         """Those of cell c in slot d. Beyond the band they have no share."""
-        near = (self._near(cells, d.device) - self.reach).clamp(0, cells.subcarriers - 1)
+        near = (_near(cells, self.reach, d.device) - self.reach).clamp(0, cells.subcarriers - 1)
         return residual[d[..., None], :, near[c]].transpose(-3, -2).flatten(-3, -2)
 
     def _covariance(
@@ -139,6 +136,13 @@ class NoiseLayer(nn.Module):
         d, c = (torch.arange(count, device=shares.device) for count in shares.shape[:2])
         rows = self._rows(cells, residual, d[:, None], c)
         return (rows * shares.flatten(2)[..., None]).mT @ rows.conj()
+
+
+@lru_cache(maxsize=32)
+def _near(cells: Windows, reach: int, device: torch.device) -> Int[Tensor, "C J"]:
+    with torch.inference_mode(False):  # an inference tensor could not enter a later training
+        near = torch.tensor(cells.starts)[:, None] + torch.arange(cells.width + 2 * reach)
+        return near.to(device)
 
 
 def _leverage(belief: SlotBelief, used: Bool[Tensor, "S F"]) -> Float[Tensor, "D S F"]:
@@ -159,13 +163,14 @@ def _without_the_signal(colour: Colour, belief: SlotBelief) -> Colour:
 
     They can explain power only along directions that lie within the streams' own.
     """
-    h = colour.cells.cut(belief.h.expand(*belief.x.shape[:3], -1, -1), 2)
-    signal = torch.einsum("dscfnm,dscfkm->dcnk", h, h.conj())[:, None] / (h.shape[1] * h.shape[3])
-    strengths, directions = eigh(signal.nan_to_num())
-    strengths = _WRONG_SYMBOL * strengths.clamp_min(0) / belief.n0.view(-1, 1, 1, 1)
-    room = strengths[..., None] + _ASIDE * colour.powers[..., None, :]
-    explained = 1 / (power(directions.mH @ colour.directions) / room).sum(-2)
-    powers = (colour.powers - explained).clamp_min(1)
+    d, c = (colour.powers[:, 0] > 1).any(-1).nonzero().T
+    h = colour.cells.cut(belief.h.expand(*belief.x.shape[:3], -1, -1), 2)[d, :, c]
+    rows, own = h.mT.flatten(1, 3), colour.powers[d, 0, c]
+    strengths, directions = eigh((rows.mT @ rows.conj()).nan_to_num() / h.shape[1:3].numel())
+    strengths = _WRONG_SYMBOL * strengths.clamp_min(0) / belief.n0[d, None]
+    room = strengths[..., None] + _ASIDE * own[:, None]
+    explained = 1 / (power(directions.mH @ colour.directions[d, 0, c]) / room).sum(-2)
+    powers = colour.powers.index_put((d, 0 * d, c), (own - explained).clamp_min(1))
     if belief.colour is not None:
         before = colour.along(belief.colour.in_cells(colour.cells, 1))
         powers = powers.maximum(colour.powers.minimum(before))

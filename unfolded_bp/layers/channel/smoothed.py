@@ -92,7 +92,9 @@ def _smoothed(
 
 def _times(matrix: Float[Tensor, "*_some A B"], columns: Complex[Tensor, "*_all B C"]) -> Tensor:
     """In real arithmetic, which is half the work."""
-    product = matrix @ torch.view_as_real(columns).flatten(-2)
+    planes = torch.view_as_real(columns).flatten(-2)
+    # Transposed, all columns make one large product instead of many narrow ones.
+    product = (planes.mT @ matrix.T).mT.contiguous() if matrix.ndim == 2 else matrix @ planes
     return torch.view_as_complex(product.unflatten(-1, (-1, 2)))
 
 

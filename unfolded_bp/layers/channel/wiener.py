@@ -225,9 +225,7 @@ class Wiener(ChannelStage):
         elif belief.llr is None and layout.farthest_from_training > _FARTHEST:
             shift = 0.0
         else:
-            has_pilots = slot.pilots.flatten(1).any(1)
-            positions = (has_pilots & ~has_pilots.roll(1)).sum()
-            is_fast = unanimous((positions >= _FAST_POSITIONS) | (n0 < _FAST_N0))
+            is_fast = layout.pilot_positions >= _FAST_POSITIONS or unanimous(n0 < _FAST_N0)
             shift = _FAST_SHIFT if is_fast else _USUAL_SHIFT
         paths = paths_within(
             delay, shift, symbols, Windows.over(band, self.window), *place, is_sharp(n0)
