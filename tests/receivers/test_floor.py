@@ -126,3 +126,11 @@ def test_a_few_bad_elements_get_the_plain_receivers_bits_and_the_rest_keep_their
     )
     assert bit_errors(own, bits, LAYOUT) > 100 and bit_errors(both, bits, LAYOUT) == 0
     assert torch.equal(both[:, :, :-1], own[:, :, :-1])
+
+
+@pytest.mark.parametrize("unit", [1e-25, 1e25])
+def test_the_fallbacks_bear_units_whose_square_single_precision_cannot_hold(unit):
+    y, *_ = send(LAYOUT, 18)
+    receiver = mistaken(25, ["ls_mmse"])
+    usual, found = (receiver(each, LAYOUT).llr for each in (y, unit * y))
+    torch.testing.assert_close(found, usual, rtol=0.01, atol=0.05)

@@ -103,7 +103,7 @@ def _receptions(
     """One that finds no N0 of its own is told that of `own`."""
     call, found = own.call, {}
     for receiver in plainer:
-        n0 = call.n0 if receiver.stack[0].finds_n0 else own.by_slot(own.n0)
+        n0 = call.n0 if receiver.stack[0].finds_n0 else own.powers[0]
         told = None if n0 is None else n0[slots].detach()
         with suppress(InseparableError):
             found[receiver] = receiver(call.y[slots], call.layout, told)

@@ -37,11 +37,12 @@ class Reception:
             self._pieces.append((slot, replace(belief, llr=None, prior=None, memory=None)))
         self.llr = call.shaped(llr)
         self.spare_llrs: list[tuple[Tensor, Tensor]] = []  # of some slots, should their blocks fail
-        powers = self._joined(
-            [callers_power(call, slot, each) for each in (belief.n0, _above_n0(slot, belief))]
+        # In double precision, where the square of any recording's units has room.
+        self.powers = self._joined(
+            [each * slot.scale.double().square() for each in (belief.n0, _above_n0(slot, belief))]
             for slot, belief in self._pieces
         )
-        self.n0, self.interference = map(call.shaped, powers)
+        self.n0, self.interference = (call.shaped(each.to(llr.dtype)) for each in self.powers)
 
     @cached_property
     def h(self) -> Complex[Tensor, "*batch S F N M"]:
@@ -160,10 +161,6 @@ def callers_channel(
 
 def at_all_antennas(slot: Slot, belief: SlotBelief) -> Complex[Tensor, "D #S #F N M"]:
     return belief.h if slot.mixing is None else slot.mixing[:, None, None] @ belief.h
-
-
-def callers_power(call: SlotCall, slot: Slot, scaled: Float[Tensor, " D"]) -> Float[Tensor, " D"]:
-    return (scaled * slot.scale.square()).to(call.y.dtype.to_real())
 
 
 def _equalised(
