@@ -37,6 +37,19 @@ def test_the_data_resolves_a_shift_that_the_pilots_cannot(name, symbols, bits):
     assert not bit_errors(out.llr, sent, layout)
 
 
+def test_two_neighbouring_symbols_of_pilots_show_a_shift_and_noise_does_not():
+    layout, shifts = with_pilots_in([2, 3], 6), torch.tensor([0.012, -0.03])
+    turns, joint = torch.arange(14)[:, None] * shifts, ubp.load_receiver("layered_joint")
+
+    def surveyed(y):
+        return torch.cat([joint.trace(each, layout)[0].belief.ramp.shift for each in y])
+
+    y, _, sent = turned(layout, turns.expand(8, -1, -1), 25)
+    assert (surveyed(y) - shifts).abs().max() < 2e-3
+    assert not bit_errors(joint(y, layout).llr, sent, layout)
+    assert not surveyed(turned(layout, torch.zeros(16, 14, 2), -5)[0]).any()
+
+
 def test_noise_alone_gives_no_shift_and_hardly_a_phase():
     layout = comb_layout(2, 72, bits=4)
     y, _, _ = turned(layout, torch.zeros(64, 14, 2), -6)

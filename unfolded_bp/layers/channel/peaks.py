@@ -25,6 +25,7 @@ _MOST_DELAY = 0.25  # the longest cyclic prefix in use
 _DELAY_STEP, _USUAL_DELAY = 0.1 * MICROSECOND, 0.5 * MICROSECOND
 _ALIKE = 0.2  # a squared correlation at which pilots pass for others
 _LEAST_COHERENCE, _STEADY = 0.6, 0.7
+_MARGIN = 4.0  # in nats
 _LEAST_IN_BASIS = 1e-7  # of the largest eigenvalue
 _BEYOND_THE_PEAK = 1.3  # a stream's power over that at its strongest delay
 
@@ -37,6 +38,7 @@ class _Runs(NamedTuple):
     energy: Float[Tensor, "R W M"]
     reach: Float[Tensor, " M"]  # the delay up to which a stream's pilots pass for no others
     steps: int  # of the delay, to the longest reach
+    are_neighbours: bool  # each run is a symbol of the only pair
 
 
 def peaks(
@@ -69,7 +71,11 @@ def peaks(
     turns = turned(-runs.times[:, None] * (shifts := tried_shifts(n0)))
     fit = (turns * ((at_peak @ at_peak.mH).mT @ turns).conj()).real.sum(2)
     in_a_window = runs.energy.sum(0).amax(0).clamp_min(1e-30)[:, None]
-    shift = shifts[_likeliest(fit * to_nats / in_a_window, surprise(shifts))]
+    nats = fit * to_nats / in_a_window
+    if runs.are_neighbours:  # there is no alias, but chance would be carried over the whole slot
+        shift = shifts[(nats - surprise(shifts) + _MARGIN * (shifts == 0)).argmax(-1)]
+    else:
+        shift = shifts[_likeliest(nats, surprise(shifts))]
     # Where fading outruns the pilots, the turn between them is chance, and no offset.
     alone = power(at_peak).sum((2, 3))
     sizes = runs.energy.square().sum(1).sqrt()  # of a steady stream in each run
@@ -106,11 +112,17 @@ def _runs(layout: SlotLayout, device: torch.device, dtype: torch.dtype) -> _Runs
         symbols, runs = layout.training_symbols.cpu(), list[list[int]]()
         for symbol in symbols.tolist():
             runs.append([*runs.pop(), symbol] if runs[-1:] == [[symbol - 1]] else [symbol])
+        pilots = layout.pilots.detach().cpu()[symbols].to(dtype)
+        own = Windows.over(pilots.shape[1]).cut(pilots, 1)
+        # A single run shows no shift. Its symbols do, unless a cover code needs both.
+        shared = torch.einsum("swfm,swfk->swmk", own.conj(), own).abs()
+        alone = shared.diagonal(dim1=2, dim2=3)
+        are_apart = bool((shared.sum(3) <= (1 + _ALIKE) * alone).all())
+        if are_neighbours := are_apart and [*map(len, runs)] == [2]:
+            runs = [[symbol] for symbol in runs[0]]
         members = torch.tensor([[s in run for s in range(len(layout.pilots))] for run in runs])
         members = members.to(real := dtype.to_real())
         times = members @ centred(members.shape[1], members) / members.sum(1)
-        pilots = layout.pilots.detach().cpu()[symbols].to(dtype)
-        own = Windows.over(pilots.shape[1]).cut(pilots, 1)
         products = torch.einsum(
             "rs,swfm,swfk->rwmkf", members[:, symbols].to(dtype), own.conj(), own
         )
@@ -118,7 +130,7 @@ def _runs(layout: SlotLayout, device: torch.device, dtype: torch.dtype) -> _Runs
         reach = _reach(products, energy)
         steps = int(reach.max() / _DELAY_STEP)
         times, energy, reach = (each.to(device, real) for each in (times, energy, reach))
-        return _Runs(members.to(device, dtype), times, energy, reach, steps)
+        return _Runs(members.to(device, dtype), times, energy, reach, steps, are_neighbours)
 
 
 def _reach(
