@@ -70,6 +70,15 @@ def test_a_random_walk_is_followed(after_a_detector):
     assert mse(followed, h) < mse(still, h) / 3
 
 
+def test_a_long_step_does_not_overshoot_where_symbols_are_sure():
+    layout, turns = comb_layout(2, 72, bits=4), torch.zeros(8, 14, 2)
+    turns[:, 5:8] = 10 / 360
+    y, h, _ = turned(layout, turns, 25)
+    receiver = receiver_of(("Wiener", {}), ("Phase", {"step": 2.0}))
+    found = torch.cat([receiver(each[None], layout).h for each in y])
+    assert (found * h.conj()).sum((2, 3)).angle().rad2deg().abs().max() < 2
+
+
 @pytest.mark.parametrize("name", ["layered_joint", "ls_irc"])
 def test_pilot_tones_that_streams_share_show_jumps_that_no_decision_survives(name):
     pilots = torch.zeros(30, 52, 2, dtype=torch.complex64)

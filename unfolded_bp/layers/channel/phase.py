@@ -54,7 +54,10 @@ class PhaseLayer(nn.Module):
             mean, variance = layout.mixture.posterior(z, weight)
             x, doubt = x + sample.is_data * mean, sample.is_data * variance
         turns, precision = _observed(z, x, weight, doubt)
-        own = _smoothed(own + self.step() * turns, precision, self.margin()) * wanders[slots]
+        # A long step hastens doubtful symbols, but would throw sure ones past their neighbours.
+        deviation = (precision + _PRIOR).rsqrt()
+        turns = turns + (self.step() - 1) * turns.clamp(-deviation, deviation)
+        own = _smoothed(own + turns, precision, self.margin()) * wanders[slots]
         phase = straight.phase + walk.index_put((slots,), own)
         return replace(belief, ramp=ramp._replace(phase=phase))
 
@@ -66,7 +69,7 @@ class Phase(ChannelStage):
     pilots missed. It does nothing on a constant channel.
 
     Args:
-        step: a factor on the angle that each symbol shows.
+        step: a factor on the angle that each symbol shows, up to its standard deviation.
         margin: the symbols' phases must scatter this many times as much as noise explains.
     """
 
