@@ -178,6 +178,19 @@ def test_nor_with_a_faulty_radio_or_in_bits_on_another_grid(number, sweep):
     assert not sweep.judged(case, sweep.shipped(), counts)[0], case.words
 
 
+# A shift that one DMRS position shows, and phase noise at a high SNR.
+@pytest.mark.parametrize("number", [40112, 50349])
+def test_nor_in_bits_where_a_phase_is_hard_to_follow(number, sweep):
+    case = sweep.setting(number)
+    assert not sweep.judged(case, sweep.shipped())[0], case.words
+
+
+def test_a_fallback_that_is_sure_of_a_spur_turns_no_bit_on_which_the_others_agree(sweep):
+    receivers = {name: ubp.load_receiver(name) for name in ("layered_joint", "ls_mmse")}
+    found = sweep.errors(sweep.setting(50129), receivers, range(8, 9))
+    assert found["ls_mmse"][1, 2] > 20 and not found["layered_joint"][1, 2]
+
+
 def test_the_sweep_finds_a_receiver_that_is_behind(sweep):
     link = ubp.SlotLink(ubp.Rayleigh(4, 2), pusch={"prbs": 1, "interferers": 1})
     names = "ls_mmse", "true_search", "ls_irc", "ls_mmse"

@@ -17,7 +17,7 @@ _MOST_SAY = 0.5  # of a plainer receiver, since the layers have seen all that it
 # That say falls to 1 / e where its evidence lacks this share of the best, and these nats.
 _LACKED_SHARE, _LACKED_NATS = 1 / 6, 16.0
 _STEEPNESS = 4  # of its fall with the errors that it expects
-_MOST_OVERRULED, _FAINT = 1.0, 1e-6  # sizes of LLRs
+_SURE, _MOST_OVERRULED, _FAINT = 10.0, 1.0, 1e-6  # sizes of LLRs
 
 
 def with_fallbacks(own: Reception, plainer: Sequence[Any]) -> Reception:
@@ -46,8 +46,10 @@ def _overruled(
 
     So each receiver turns the bits of which it is surer. It has little say if its evidence is
     clearly below the best, which may be the layers' `own`, or if it expects more errors of itself.
+    A bit of which the layers and an earlier one are both sure stays.
     """
     best = torch.stack([own, *(each.fit.evidence for each in others.values())]).amax(0).clamp_min(0)
+    is_open = torch.ones_like(llr, dtype=torch.bool)
     for receiver, other in others.items():
         evidence, trust = other.fit
         say = _MOST_SAY * ((evidence - best) / (_LACKED_SHARE * best + _LACKED_NATS)).exp()
@@ -60,7 +62,8 @@ def _overruled(
         )
         say = say[:, None, None, :, None].to(llr) * (ours / theirs).clamp_max(1) ** _STEEPNESS
         both = llr + say * said
-        llr = both.clamp(-_MOST_OVERRULED, _MOST_OVERRULED).where(both * llr < 0, llr)
+        llr = both.clamp(-_MOST_OVERRULED, _MOST_OVERRULED).where(is_open & (both * llr < 0), llr)
+        is_open = is_open & (said * llr.sign()).minimum(llr.abs()).lt(_SURE)
     return llr
 
 
