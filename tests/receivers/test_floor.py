@@ -32,6 +32,14 @@ def mistaken(degrees, fallback):
     return ubp.load_receiver({"stages": named, "fallback": fallback})
 
 
+def test_a_stream_on_half_the_band_raises_no_doubt():
+    usual = comb_layout(2, 96, bits=4)
+    sends = (torch.arange(96)[:, None] < 48) | torch.tensor([True, False])
+    layout = ubp.SlotLayout(usual.pilots * sends, usual.is_data & sends, 4)
+    y, *_ = send(layout, 12)
+    assert not ubp.load_receiver("layered_joint")(y, layout).is_doubtful.any()
+
+
 def test_a_stream_that_the_layers_get_wrong_is_the_plain_receivers_in_every_output():
     y, _, n0, bits = send(LAYOUT, 18)
     receivers = mistaken(25, ["ls_irc"]), mistaken(25, None), ubp.load_receiver("ls_irc")

@@ -53,7 +53,7 @@ def _without_the_unfit(belief: SlotBelief, slot: Slot) -> SlotBelief:
     if belief.colour is not None:
         residual = belief.colour.whitened(residual[..., None])[..., 0]
     noise = belief.with_excess(
-        belief.n0.view(-1, 1, 1) + belief.error.sum(-1) + of_doubtful_symbols(belief)
+        belief.n0.view(-1, 1, 1) + belief.heard_error(slot.layout) + of_doubtful_symbols(belief)
     )
     misfit = layout.at_data(energy_of(residual)) / residual.shape[-1]
     return with_bursts(belief, slot, misfit, layout.at_data(noise))[0]

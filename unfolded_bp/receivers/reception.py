@@ -76,7 +76,8 @@ class Reception:
     def is_doubtful(self) -> Bool[Tensor, " D"]:
         """Over a constant channel all receivers have one model, so none is."""
         varies = self.call.layout.subcarrier_spacing_khz is not None
-        return self._joined([belief.is_doubtful & varies] for _, belief in self._pieces)[0]
+        found = ([belief.is_doubtful(slot.layout) & varies] for slot, belief in self._pieces)
+        return self._joined(found)[0]
 
     @property
     def fades(self) -> Bool[Tensor, " D"]:

@@ -30,7 +30,7 @@ def by_mmse(belief: SlotBelief, slot: Slot) -> Equalised:
     chosen, is_data, sends = _sample(slot.layout, slot.y.device, slot.n0.dtype)
     h = _at(belief.h, chosen, slot)
     noise = belief.with_excess(
-        belief.n0.view(-1, 1, 1) + belief.error.mean(2, keepdim=True).sum(-1)
+        belief.n0.view(-1, 1, 1) + belief.heard_error(slot.layout).mean(2, True)
     )
     noise = _at(noise, chosen, slot).clamp_min(1e-12)
     own = white = h[:, h.shape[1] // 2] * sends.amax(0)[:, None]

@@ -135,15 +135,18 @@ class SlotBelief:
         excess = 0 if self.colour is None else self.colour.powers.mean((1, 2, 3)) - 1
         return self.n0 * excess
 
-    @property
-    def is_doubtful(self) -> Bool[Tensor, " D"]:
+    def heard_error(self, layout: SlotLayout) -> Float[Tensor, "D #S F"]:
+        """Of all streams, each in its own band: beyond that its channel is unknown, and unheard."""
+        return (self.error * layout.sends.to(self.error)).sum(-1)
+
+    def is_doubtful(self, layout: SlotLayout) -> Bool[Tensor, " D"]:
         """Whether the layers' model may be wrong: they leave other noise than a `Survey` found.
 
         At a high SNR any model may be.
         """
         if self.surveyed_n0 is None or self.surveyed_noise is None:
             return torch.ones_like(self.n0, dtype=torch.bool)
-        white = self.with_excess(self.error.sum(-1)).mean((1, 2)) + self.n0
+        white = self.with_excess(self.heard_error(layout)).mean((1, 2)) + self.n0
         whole = (white + self.interference) / self.surveyed_noise
         has_risen = whole.maximum(white / self.surveyed_n0) > _RISEN
         return has_risen | (whole < _FALLEN) | (self.n0 < SHARP)
