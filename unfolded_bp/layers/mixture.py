@@ -83,15 +83,12 @@ class Mixture:
         self, z: Complex[Tensor, "*batch M"], precision: Float[Tensor, "*batch M"]
     ) -> tuple[Complex[Tensor, "*batch M"], Float[Tensor, "*batch M"]]:
         """The mean and the variance of x, given z = x + Gaussian noise."""
+        if self.is_mixed:
+            return self._apart(Mixture.posterior, z, precision)
         p = torch.view_as_real(torch.complex(precision, precision))
-        q = 2 * p * torch.view_as_real(z)
-
-        def both(qam: Constellation) -> Tensor:
-            powers = torch.stack((levels := qam.levels(p), levels.square()))
-            logits = powers.T @ torch.stack((q, -p)).flatten(1)
-            return (powers @ logits.softmax(0)).view(2, *p.shape)
-
-        mean, square = self._by_user(both)
+        powers = torch.stack((levels := self.largest.levels(p), levels.square()))
+        logits = powers.T @ torch.stack((2 * p * torch.view_as_real(z), -p)).flatten(1)
+        mean, square = (powers @ logits.softmax(0)).view(2, *p.shape)
         variance = (square - mean.square()).clamp_min(0)
         return torch.view_as_complex(mean), variance[..., 0] + variance[..., 1]
 
@@ -99,19 +96,24 @@ class Mixture:
         self, z: Complex[Tensor, "*batch M"], variance: Float[Tensor, "*batch M"]
     ) -> tuple[Float[Tensor, "*batch M"], Float[Tensor, "*batch M"]]:
         """Of z = x + Gaussian noise: ln(pi p(z)), and the posterior mean of |z - x|^2."""
+        if self.is_mixed:
+            return self._apart(Mixture.fit, z, variance)
         planes, precision = to_planes(z), 1 / variance[..., None, :]
+        distances = (planes - self.largest.levels(planes).view(-1, *[1] * planes.ndim)).square()
+        nearest = distances.amin(0)
+        weights = (precision * (nearest - distances)).clamp_min(-40).exp()
+        likelihood = (weights.mean(0).log() - precision * nearest).sum(-2) - variance.log()
+        return likelihood, ((weights * distances).sum(0) / weights.sum(0)).sum(-2)
 
-        def both(qam: Constellation) -> Tensor:
-            distances = (planes - qam.levels(planes).view(-1, *[1] * planes.ndim)).square()
-            nearest = distances.amin(0)
-            weights = (precision * (nearest - distances)).clamp_min(-40).exp()
-            likelihood = (weights.mean(0).log() - precision * nearest).sum(-2) - variance.log()
-            return torch.stack(
-                (likelihood, ((weights * distances).sum(0) / weights.sum(0)).sum(-2)), -1
-            )
-
-        parts = self._by_user(both)
-        return parts[..., 0], parts[..., 1]
+    def _apart(
+        self, method: Callable[..., tuple[Tensor, Tensor]], *given: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """For the users of each constellation alone. All tensors have the users last."""
+        groups = {b: [m for m, own in enumerate(self.bits) if own == b] for b in self.bits}
+        found = [method(Mixture((b,)), *(t[..., own] for t in given)) for b, own in groups.items()]
+        places = torch.tensor([m for own in groups.values() for m in own]).argsort()
+        first, second = (torch.cat(each, -1)[..., places] for each in zip(*found, strict=True))
+        return first, second
 
     def _by_user(self, make: Callable[[Constellation], Tensor]) -> Tensor:
         """`make` gives `[..., M, values]` as if all users had one constellation."""
