@@ -185,6 +185,11 @@ def test_nor_in_bits_where_a_phase_is_hard_to_follow(number, sweep):
     assert not sweep.judged(case, sweep.shipped())[0], case.words
 
 
+def test_the_data_restores_an_n0_that_few_spare_pilots_put_too_low(joint, sweep):
+    batch = sweep.batch_of(sweep.setting(70133), 1)  # six lines of sight, one symbol of pilots
+    assert (joint(batch.y, batch.layout).n0 / batch.true_n0 - 1).abs().max() < 0.2
+
+
 def test_a_fallback_that_is_sure_of_a_spur_turns_no_bit_on_which_the_others_agree(sweep):
     receivers = {name: ubp.load_receiver(name) for name in ("layered_joint", "ls_mmse")}
     found = sweep.errors(sweep.setting(50129), receivers, range(8, 9))

@@ -23,10 +23,9 @@ from unfolded_bp.planes import energy_of, power
 from unfolded_bp.tools.backend import by_kernel
 
 _UNLIKE = 1.4  # in nats: a neighbour whose power differs by more stays out of a cell's covariance
-_BELOW_THE_SURVEY = (
-    0.02,
-    0.3,
-)  # where the estimate leaves few residuals, they would give far too little
+# Where the estimate leaves few residuals, they would give far too little.
+_BELOW_THE_SURVEY = 0.02, 0.3
+_FAR_BELOW = 0.7
 _WRONG_SYMBOL = 2.0  # the power of its error
 _ASIDE = 0.1  # a direction with far less of its power outside the streams' counts as within them
 _ROUNDS, _WIDE_SPECTRA = 3, 1.3
@@ -88,11 +87,13 @@ class NoiseLayer(nn.Module):
             rows, drift = without_drift(rows, own, places, edge[*chosen.T], chosen, cells, size)
             covariance[*chosen.T] = (rows * own[..., None]).mT @ rows.conj()
         # Soft symbols absorb some of the noise, so only the pilots may lower it.
-        least = belief.n0
+        least = most = belief.n0
         if belief.llr is None and belief.surveyed_n0 is not None:
             leverage = 1 - spare_in_all / used.sum((1, 2)).clamp_min(1)
             least = least.minimum(leverage.square().clamp(*_BELOW_THE_SURVEY) * belief.surveyed_n0)
-        n0, colour = from_samples(cells, covariance, samples, (least, belief.n0))
+        elif belief.surveyed_n0 is not None:  # the data may show that they lowered it far too much
+            most = belief.surveyed_n0.where(most < _FAR_BELOW * belief.surveyed_n0, most)
+        n0, colour = from_samples(cells, covariance, samples, (least, most))
         if colour is not None and belief.llr is not None:
             colour = _without_the_signal(colour, belief)
         elif colour is not None and isinstance(belief.memory, Memory):
@@ -100,7 +101,7 @@ class NoiseLayer(nn.Module):
             # than a deep one. The shares add up to 1 over the mean of `spare`.
             depth = shares.sum((2, 3)).square()[:, None, :, None]
             colour = colour._replace(powers=1 + depth * (colour.powers - 1))
-        n0 = torch.minimum(belief.n0, _OVERFIT * n0).clamp_min(LEAST_N0)
+        n0 = torch.minimum(most, _OVERFIT * n0).clamp_min(LEAST_N0)
         return replace(belief, n0=n0, colour=colour and colour._replace(drift=drift))
 
     def _alike(
