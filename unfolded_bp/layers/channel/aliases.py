@@ -13,13 +13,12 @@ from jaxtyping import Float
 from torch import Tensor
 
 from unfolded_bp.layers.channel.equalised import Equalised
-from unfolded_bp.layers.channel.ramp import centred, surprise, tried_shifts, turned
+from unfolded_bp.layers.channel.ramp import best_change, centred, tried_shifts, turned
 from unfolded_bp.planes import power
 
 _LARGEST = 3.0  # of a term
 _NEAR = 0.02  # in turns a symbol
 _MOST_FIT = 1e3  # in nats: beyond it, the pilots would hold a stream to the steps that are tried
-_MARGIN = 4.0  # in nats: what another shift must gain, since many are tried
 
 
 @torch.no_grad()
@@ -45,7 +44,7 @@ def missed_shift(
     total = shift[..., None] + added
     # The fourth power repeats every quarter turn, so only pilots can show more than an eighth.
     fit = fit.where((total.abs() <= 1 / 8) | (added.abs() <= _NEAR), -torch.inf)
-    best = (fit - surprise(total) + _MARGIN * (added == 0)).argmax(-1)
+    best = best_change(fit, added, total)
     phase = common.gather(2, best[..., None])[..., 0].angle() / (2 * math.pi) * (added[best] != 0)
     return added[best], phase[:, None] + times[:, None] * added[best][:, None]
 

@@ -12,6 +12,7 @@ from unfolded_bp.layers.channel.layout import SlotLayout
 from unfolded_bp.layers.channel.ramp import (
     MICROSECOND,
     Ramp,
+    best_change,
     centred,
     surprise,
     tried_shifts,
@@ -25,7 +26,6 @@ _MOST_DELAY = 0.25  # the longest cyclic prefix in use
 _DELAY_STEP, _USUAL_DELAY = 0.1 * MICROSECOND, 0.5 * MICROSECOND
 _ALIKE = 0.2  # a squared correlation at which pilots pass for others
 _LEAST_COHERENCE, _STEADY = 0.6, 0.7
-_MARGIN = 4.0  # in nats
 _LEAST_IN_BASIS = 1e-7  # of the largest eigenvalue
 _BEYOND_THE_PEAK = 1.3  # a stream's power over that at its strongest delay
 
@@ -73,7 +73,7 @@ def peaks(
     in_a_window = runs.energy.sum(0).amax(0).clamp_min(1e-30)[:, None]
     nats = fit * to_nats / in_a_window
     if runs.are_neighbours:  # there is no alias, but chance would be carried over the whole slot
-        shift = shifts[(nats - surprise(shifts) + _MARGIN * (shifts == 0)).argmax(-1)]
+        shift = shifts[best_change(nats, shifts, shifts)]
     else:
         shift = shifts[_likeliest(nats, surprise(shifts))]
     # Where fading outruns the pilots, the turn between them is chance, and no offset.

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import torch
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Int
 from torch import Tensor
 
 # The layers' constants are given for 30 kHz, and any other grid is treated like that one.
@@ -12,6 +12,7 @@ MICROSECOND = 0.03  # as a delay, in turns from one subcarrier to the next
 HERTZ = 15 / 14 / 30e3  # as a shift, in turns from one symbol to the next
 MOST_SHIFT = 0.25
 _SHIFT_STEP, _USUAL_SHIFT = 25 * HERTZ, 300 * HERTZ
+_MARGIN = 4.0  # in nats: what another shift must gain, since many are tried
 
 
 class Ramp(NamedTuple):
@@ -54,3 +55,10 @@ def tried_shifts(like: Float[Tensor, "..."]) -> Float[Tensor, " Q"]:
 def surprise(offset: Float[Tensor, "*shape"], usual: float = _USUAL_SHIFT) -> Tensor:
     """Minus the logarithm of a prior that favours small offsets, and has long tails."""
     return 2 * (offset / usual).square().log1p()
+
+
+def best_change(
+    fit: Float[Tensor, "D M Q"], added: Float[Tensor, " Q"], total: Float[Tensor, "*each Q"]
+) -> Int[Tensor, "D M"]:
+    """Which of the shifts to add, given the `fit` in nats and the `total` that each leads to."""
+    return (fit - surprise(total) + _MARGIN * (added == 0)).argmax(-1)
